@@ -1,0 +1,1 @@
+"""Random streams, precision, compilation and storage."""

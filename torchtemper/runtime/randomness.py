@@ -1,0 +1,49 @@
+"""Random streams that repeat from a seed and leave the global generators alone."""
+
+import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+
+def stream_of(seed: int | None) -> int:
+    """The first stream of a run. Without a seed, one is drawn from PyTorch's global generator.
+
+    Seeds are hashed so that runs with neighbouring seeds do not share their later streams.
+    """
+    if seed is None:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ValueError(f"seed must be a non-negative integer or None, not {seed!r}.")
+    return int(np.random.SeedSequence(int(seed)).generate_state(1, np.uint64)[0] >> np.uint64(2))
+
+
+@contextmanager
+def seeded(stream: int, level: int, device: torch.device) -> Iterator[Generator]:
+    """The generator of one level of a run, with the global generators forked and seeded too.
+
+    `Distribution.sample` and users' functions draw from the global state, hence the fork.
+    Since `(stream, level)` fixes every draw, those two numbers are a run's whole random state.
+    """
+    own, forked = stream + 2 * level, stream + 2 * level + 1
+    devices = [] if device.type == "cpu" else [device]
+    kind = "cuda" if device.type == "cpu" else device.type
+    with torch.random.fork_rng(devices, device_type=kind):
+        torch.default_generator.manual_seed(forked)
+        if devices:
+            state = Generator(device).manual_seed(forked).get_state()
+            torch.get_device_module(kind).set_rng_state(state, device)
+        yield Generator(device).manual_seed(own)
+
+
+def uniform(like: Tensor, generator: Generator | None) -> Tensor:
+    """Uniform draws on [0, 1) with the shape, dtype and device of `like`."""
+    return torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def normal(like: Tensor, generator: Generator | None) -> Tensor:
+    """Standard normal draws with the shape, dtype and device of `like`."""
+    return torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)

@@ -1,0 +1,54 @@
+"""Run state as tensors and plain data, which `torch.load(weights_only=True)` can open."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchtemper.runtime.precision import wide
+
+T = TypeVar("T")
+
+_RECORDS: dict[str, type] = {}
+
+
+def record(name: str) -> Callable[[type[T]], type[T]]:
+    """Let a dataclass be saved. `name` and the field names are part of the saved format."""
+
+    def register(cls: type[T]) -> type[T]:
+        _RECORDS[name] = cls
+        cls._record_name = name  # type: ignore[attr-defined]
+        return cls
+
+    return register
+
+
+def pack(item: Any) -> Any:
+    """A snapshot of nested records, dicts, lists and tensors that shares no memory with them."""
+    if isinstance(item, Tensor):
+        return item.detach().clone()
+    if dataclasses.is_dataclass(item) and hasattr(item, "_record_name"):
+        fields = {field.name: pack(getattr(item, field.name)) for field in dataclasses.fields(item)}
+        return {"__record__": item._record_name, **fields}
+    if isinstance(item, dict):
+        return {key: pack(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [pack(value) for value in item]
+    if item is None or type(item) in (bool, int, float, str):
+        return item
+    raise TypeError(f"A run's state holds tensors, records and plain data, not {type(item)}.")
+
+
+def unpack(item: Any, device: torch.device) -> Any:
+    """Rebuild what `pack` saved, on `device`."""
+    if isinstance(item, Tensor):
+        home = wide(torch.empty(0, device=device)).device if item.dtype == torch.float64 else device
+        return item.to(home, copy=True)
+    if isinstance(item, list):
+        return [unpack(value, device) for value in item]
+    if not isinstance(item, dict):
+        return item
+    fields = {key: unpack(value, device) for key, value in item.items() if key != "__record__"}
+    return _RECORDS[item["__record__"]](**fields) if "__record__" in item else fields

@@ -1,0 +1,104 @@
+"""Operations on tensors held inside other things."""
+
+import copy
+import types
+import weakref
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+Points: TypeAlias = Any
+"""A batch of points as the user sees it: a tensor, or a dict of tensors, draws first."""
+
+
+def map_leaves(fn: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    """Apply `fn` to the matching leaves of nested dicts."""
+    if isinstance(tree, dict):
+        return {key: map_leaves(fn, tree[key], *(other[key] for other in others)) for key in tree}
+    return fn(tree, *others)
+
+
+def leaves(tree: Any) -> list[Any]:
+    """The leaves of nested dicts, in order."""
+    if isinstance(tree, dict):
+        return [leaf for value in tree.values() for leaf in leaves(value)]
+    return [tree]
+
+
+def along_draws(vector: Tensor, like: Tensor) -> Tensor:
+    """View an `[n]` vector so that it broadcasts against `[n, ...]`."""
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """Row `i` of `chosen` where `mask[i]`, else of `other`."""
+    return torch.where(along_draws(mask, chosen), chosen, other)
+
+
+def sum_each(tensor: Tensor) -> Tensor:
+    """Sum `[n, ...]` down to `[n]`."""
+    return tensor if tensor.ndim == 1 else tensor.flatten(1).sum(1)
+
+
+def map_tensors(
+    fn: Callable[[Tensor], Tensor],
+    root: Any,
+    visit: Callable[[Distribution], None] | None = None,
+) -> Any:
+    """A copy of `root`, such as a distribution, with `fn` applied to every tensor it holds.
+
+    `visit` sees the copy of each distribution. Tensors in a closure are out of reach.
+    """
+    copies: dict[int, Any] = {}
+
+    def walk(item: Any) -> Any:
+        if id(item) in copies:
+            return copies[id(item)]
+        if isinstance(item, Tensor):
+            return fn(item)
+        if isinstance(item, nn.Module):
+            return copy.deepcopy(item)._apply(fn)
+        if isinstance(item, weakref.ref):
+            return None  # a transform's cached inverse, which it rebuilds
+        if type(item) in (list, tuple):
+            return type(item)(walk(part) for part in item)
+        if isinstance(item, dict):
+            return {key: walk(part) for key, part in item.items()}
+        if isinstance(item, types.MethodType) and isinstance(item.__self__, Distribution):
+            return types.MethodType(item.__func__, walk(item.__self__))
+        if not _holds_parameters(item):
+            return item
+        copies[id(item)] = twin = object.__new__(type(item))
+        vars(twin).update({key: walk(part) for key, part in vars(item).items()})
+        if visit is not None and isinstance(twin, Distribution):
+            visit(twin)
+        return twin
+
+    return walk(root)
+
+
+def tensors_in(root: Any) -> list[Tensor]:
+    """The tensors that `map_tensors` would visit, in its order."""
+    found = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, root)
+    return found
+
+
+def _holds_parameters(item: Any) -> bool:
+    if isinstance(item, type | types.ModuleType) or not getattr(item, "__dict__", None):
+        return False
+    kinds = (
+        Distribution,
+        torch.distributions.Transform,
+        torch.distributions.constraints.Constraint,
+    )
+    is_prior = hasattr(item, "sample") and hasattr(item, "log_prob")
+    return isinstance(item, kinds) or (is_prior and not isinstance(item, types.SimpleNamespace))

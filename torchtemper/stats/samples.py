@@ -1,0 +1,113 @@
+"""Weighted draws and the estimates they give."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtemper.runtime import checks
+from torchtemper.runtime.precision import deliver, wide
+from torchtemper.runtime.randomness import seeded, stream_of
+from torchtemper.runtime.trees import Points, along_draws, leaves, map_leaves
+from torchtemper.stats.resampling import systematic
+from torchtemper.stats.spread import weighted_quantile
+from torchtemper.stats.weights import sum_by_group
+
+
+@dataclass(eq=False, repr=False)
+class WeightedSamples:
+    """Draws with importance weights.
+
+    Attributes:
+        samples: A tensor, or a dict of tensors, draws first.
+        log_weights: `[n]`, stored in float64 and shifted so that the weights sum to one.
+        groups: `[n]` integer labels. Draws with one label may depend on each other (a run, a
+            family, a chain); draws with different labels do not. None if all are independent.
+
+    Example:
+        >>> draws = WeightedSamples(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 3.0]).log())
+        >>> draws.expectation()[0]
+        tensor(0.7500)
+    """
+
+    samples: Points
+    log_weights: Tensor
+    groups: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        first = leaves(self.samples)[0]
+        for name, vector in [("log_weights", self.log_weights), ("groups", self.groups)]:
+            if vector is not None and vector.shape != first.shape[:1]:
+                raise ValueError(
+                    f"{name} has shape {list(vector.shape)}, but there are {len(first)} samples."
+                )
+        log_weights = wide(self.log_weights).log_softmax(0)
+        if log_weights.isnan().any():
+            raise ValueError("log_weights needs a finite entry, and no NaN or +inf.")
+        self.log_weights = deliver(log_weights, first.device)
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """`[n]` weights that sum to one."""
+        return self.log_weights.exp()
+
+    def expectation(self, fn: Callable[[Points], Any] | None = None) -> tuple[Any, Any]:
+        """The weighted mean of `fn(samples)`, or of the samples, and its standard error.
+
+        `fn` maps the whole batch to `[n, ...]`, or to a dict of such tensors. The error is
+        equation (16) of Neal (1998), with each group counted as one point.
+        """
+        labels = None if self.groups is None else self.groups.unique(return_inverse=True)[1]
+        pairs = map_leaves(lambda values: self._estimate(values, labels), self._values(fn))
+        return map_leaves(lambda pair: pair[0], pairs), map_leaves(lambda pair: pair[1], pairs)
+
+    def quantile(
+        self, q: float | Sequence[float] | Tensor, fn: Callable[[Points], Any] | None = None
+    ) -> Any:
+        """Weighted quantiles of `fn(samples)`, or of the samples; several levels come first."""
+        levels = torch.as_tensor(q, dtype=torch.float64, device="cpu")
+        if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must be one level in [0, 1] or a list of them, not {q!r}.")
+
+        def of(values: Tensor) -> Tensor:
+            found = weighted_quantile(values, wide(self.weights), levels.reshape(-1))
+            return found if levels.ndim else found[0]
+
+        return map_leaves(of, self._values(fn))
+
+    def resample(self, n: int | None = None, *, seed: int | None = None) -> Points:
+        """`n` equally weighted draws in random order, by systematic resampling."""
+        n = len(self) if n is None else checks.whole("n", n)
+        device = self.log_weights.device
+        with seeded(stream_of(seed), 0, device) as generator:
+            picks = systematic(self.weights, n, generator)
+            picks = picks[torch.randperm(n, generator=generator, device=device)]
+        return map_leaves(lambda values: values[picks], self.samples)
+
+    def _values(self, fn: Callable[[Points], Any] | None) -> Any:
+        values = self.samples if fn is None else fn(self.samples)
+        for leaf in leaves(values):
+            if not isinstance(leaf, Tensor) or leaf.shape[:1] != (len(self),):
+                seen = f"shape {list(leaf.shape)}" if isinstance(leaf, Tensor) else type(leaf)
+                raise ValueError(
+                    f"fn gets all the samples at once and must return a tensor of shape "
+                    f"[{len(self)}, ...], but it returned {seen}."
+                )
+        return values
+
+    def _estimate(self, values: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        weights = along_draws(wide(self.weights), values)
+        counted = torch.where(weights > 0, wide(values), 0.0)
+        mean = (weights * counted).sum(0)
+        residuals = weights * (counted - mean)
+        if labels is not None:
+            residuals = sum_by_group(residuals, labels)
+        dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
+        return mean.to(values.device, dtype), residuals.square().sum(0).sqrt().to(
+            values.device, dtype
+        )

@@ -1,0 +1,1 @@
+"""Turn a model into a batched density on a flat space."""

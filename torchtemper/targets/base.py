@@ -1,0 +1,93 @@
+"""What every target offers the floors above."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Size, Tensor, nn
+
+from torchtemper.runtime import checks
+from torchtemper.runtime.modes import plain_mode
+from torchtemper.runtime.trees import map_tensors
+from torchtemper.targets.space import Located, Space
+
+Rows = tuple[Tensor, ...]
+
+
+class Terms(NamedTuple):
+    """`[n]` log terms at flat coordinates. The target's log density is the sum of the first two."""
+
+    log_prior: Tensor
+    log_likelihood: Tensor
+    log_jacobian: Tensor
+
+
+class Target(nn.Module, ABC):
+    """A reference that can be drawn from, times a likelihood: the base of the three targets."""
+
+    role = "log_likelihood"
+    """What error messages call the user's function."""
+
+    def __init__(
+        self,
+        prior: Any,
+        chunk_size: int | None,
+        shapes: Mapping[str, Size] | None = None,
+        like: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
+        self._prior = [prior]  # in a list, so that a prior that is a module is not registered
+        self._shapes = shapes
+        with plain_mode(torch.device("cpu") if like is None else like.device):
+            self.space = Space(prior, shapes, like)
+
+    @property
+    def dim(self) -> int:
+        """The number of flat coordinates."""
+        return self.space.dim
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.space.like.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.space.like.device
+
+    def terms(self, z: Tensor, *rows: Tensor) -> Terms:
+        """The terms at `[n, dim]` coordinates, with the likelihood of one of `row_chunks`."""
+        located = self.space.locate(z)
+        log_likelihood = self._log_likelihood(located, *rows)
+        log_likelihood = torch.where(located.log_prior > -math.inf, log_likelihood, -math.inf)
+        return Terms(located.log_prior, log_likelihood, located.log_jacobian)
+
+    def row_chunks(self) -> list[Rows]:
+        """Parts of the data whose log likelihoods add up to the whole."""
+        return [()]
+
+    def work_per_point(self) -> int | None:
+        """Tensor elements computed for one point and row chunk, or None to have them counted."""
+        return None
+
+    @abstractmethod
+    def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor: ...
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        like = fn(self.space.like)
+        if like.dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                f"A target is float32 or float64; {like.dtype} is too coarse to sample."
+            )
+        if (like.dtype, like.device) != (self.dtype, self.device):
+            prior = map_tensors(fn, self._prior)
+            with plain_mode(like.device):
+                self.space = Space(prior[0], self._shapes, like)
+            self._prior = prior
+            self._move(fn)
+        return super()._apply(fn, recurse)
+
+    def _move(self, fn: Callable[[Tensor], Tensor]) -> None:
+        """Apply `.to()` to whatever the subclass holds outside modules and buffers."""

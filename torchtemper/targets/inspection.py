@@ -1,0 +1,118 @@
+"""Try a model on a few prior draws, so that its faults show before a run starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtemper.runtime.work import count_elements
+from torchtemper.targets.base import Target
+from torchtemper.targets.functions import ShapeError
+from torchtemper.targets.space import Located, Space
+
+
+@dataclass(frozen=True)
+class Slope:
+    """What autograd can tell about a function.
+
+    Attributes:
+        obstacle: Why it has no gradient, or None if it has one.
+        flat: It showed one finite value only, so its gradient is zero and of no use.
+    """
+
+    obstacle: str | None = None
+    flat: bool = False
+
+
+def probe_points(space: Space) -> tuple[Tensor, Tensor]:
+    """A batch and its tail. Neither size is an axis of a point, so a mixed-up axis shows."""
+    taken = {size for site in space.sites for size in site.shape}
+    small, large = [size for size in range(11, 200, 6) if size not in taken][:2]
+    return space.examples[:large], space.examples[large - small : large]
+
+
+def check_function(role: str, fn: Callable[[Tensor], Tensor], space: Space) -> None:
+    """Raise unless `fn` gives each row of coordinates a value that depends on that row alone."""
+    batch, tail = probe_points(space)
+    try:
+        whole, part = fn(batch), fn(tail)
+    except ShapeError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{role} failed on {len(batch)} draws from the prior. {_advice(error, space)} "
+            f"It raised {type(error).__name__}: {error}"
+        ) from error
+    if torch.isclose(whole[-len(tail) :], part, 1e-2, 1e-2, equal_nan=True).float().mean() < 0.8:
+        raise ValueError(
+            f"{role} gave different values for the same points in two calls. It must be "
+            "deterministic and must not mix the points of a batch, as a mean over the first axis "
+            "does. If it is written for a single point, pass batched=False."
+        )
+
+
+def slope_of(role: str, fn: Callable[[Tensor], Tensor], space: Space) -> Slope:
+    """Whether autograd reaches the coordinates through `fn`."""
+    with torch.enable_grad():
+        z = probe_points(space)[0].clone().requires_grad_()
+        try:
+            value = fn(z)
+            if (
+                value.requires_grad
+                and torch.autograd.grad(value.sum(), z, allow_unused=True)[0] is not None
+            ):
+                return Slope()
+        except (RuntimeError, TypeError) as error:
+            return Slope(f"autograd cannot follow {role} ({str(error).splitlines()[0]})")
+    if len(value[value.isfinite()].unique()) <= 1:
+        return Slope(flat=True)
+    return Slope(f"{role} is detached from autograd, as code in NumPy is")
+
+
+def inspect_target(target: Target) -> Slope:
+    """Check the likelihood, and say whether the target has a gradient."""
+    space, rows = target.space, target.row_chunks()[0]
+
+    def likelihood(z: Tensor) -> Tensor:
+        points, log_prior, log_jacobian = space.locate(z)
+        return target._log_likelihood(
+            Located(points, log_prior.detach(), log_jacobian.detach()), *rows
+        )
+
+    check_function(target.role, likelihood, space)
+    prior = slope_of("the prior's log_prob", lambda z: space.locate(z).log_prior, space)
+    return prior if prior.obstacle else slope_of(target.role, likelihood, space)
+
+
+def work_per_point(fn: Callable[[Tensor], object], space: Space) -> int:
+    """Tensor elements that `fn` computes for each further row of coordinates."""
+    batch, tail = probe_points(space)
+    extra = count_elements(lambda: fn(batch)) - count_elements(lambda: fn(tail))
+    return max(space.dim, extra // (len(batch) - len(tail)))
+
+
+def piled_columns(space: Space) -> list[str]:
+    """Continuous coordinates whose draws round to one extreme value, hiding part of the prior."""
+    z = space.examples
+    piles = torch.maximum((z == z.amin(0)).sum(0), (z == z.amax(0)).sum(0)).tolist()
+    return [space.label(column) for column in space.continuous if piles[column] > 3]
+
+
+def _advice(error: Exception, space: Space) -> str:
+    text = str(error).lower()
+    if "device" in text:
+        return (
+            f"The points are on {space.like.device}, and .to() cannot move tensors held in a "
+            "function's closure: move them yourself, or keep them as buffers of an nn.Module."
+        )
+    if any(word in text for word in ("dtype", "scalar type")):
+        return (
+            f"The points are {space.like.dtype}, and .to() cannot convert tensors held in a "
+            "function's closure: give the prior and the data one dtype."
+        )
+    shapes = {site.name: ["n", *site.shape] for site in space.sites}
+    return (
+        f"It gets a batch of shape {shapes if space.keyed else shapes['']} and must return shape "
+        "[n]. If it is written for a single point, pass batched=False."
+    )
