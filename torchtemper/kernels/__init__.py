@@ -1,0 +1,1 @@
+"""Moves that keep a density invariant."""

@@ -1,0 +1,138 @@
+"""Kernels made of kernels."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchtemper.kernels.base import Kernel, Move, Tuning
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.runtime import checks
+from torchtemper.runtime.randomness import uniform
+
+
+class _Composite(Kernel):
+    """The tuning of part `i` is kept under the key `str(i)`."""
+
+    def __init__(self, kernels: Sequence[Kernel]) -> None:
+        if not kernels:
+            raise ValueError(f"{type(self).__name__} needs at least one kernel.")
+        for kernel in kernels:
+            checks.instance(f"Each part of a {type(self).__name__}", kernel, Kernel, "RandomWalk()")
+        self.kernels = list(kernels)
+        self.needs_gradient = any(kernel.needs_gradient for kernel in kernels)
+        self.adapts = any(kernel.adapts for kernel in kernels)
+        self.reversible = all(kernel.reversible for kernel in kernels)
+
+    def bind(self, path: Path, columns: Sequence[int] | None = None) -> Self:
+        bound = copy.copy(self)
+        bound.kernels = [kernel.bind(path, columns) for kernel in self.kernels]
+        bound.columns = sorted({column for kernel in bound.kernels for column in kernel.columns})
+        return bound
+
+    def reversed(self) -> Kernel:
+        if self.reversible:
+            return self
+        twin = copy.copy(self)
+        twin.kernels = [kernel.reversed() for kernel in self.kernels]
+        return twin
+
+    def initial_tuning(self, like: Tensor) -> Tuning:
+        return {str(i): kernel.initial_tuning(like) for i, kernel in enumerate(self.kernels)}
+
+    def calibrate(
+        self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
+    ) -> Tuning:
+        return {
+            str(i): kernel.calibrate(path, tuning[str(i)], particles, weights)
+            for i, kernel in enumerate(self.kernels)
+        }
+
+    def adapt(self, tuning: Tuning, move: Move, weights: Tensor, rate: float) -> Tuning:
+        return {
+            str(i): kernel.adapt(tuning[str(i)], move.parts[i], weights, rate)
+            for i, kernel in enumerate(self.kernels)
+        }
+
+
+class Cycle(_Composite):
+    """The kernels one after another, `repeats` times over. Its reversal runs them backwards."""
+
+    def __init__(self, *kernels: Kernel, repeats: int = 1) -> None:
+        super().__init__(kernels)
+        self.repeats = checks.whole("repeats", repeats)
+        self.reversible = self.reversible and len(kernels) == 1
+        self._order = list(range(len(kernels)))
+
+    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        last: dict[int, Move] = {}
+        total = torch.zeros_like(particles.beta)
+        for i in self._order * self.repeats:
+            last[i] = self.kernels[i].step(path, particles, tuning[str(i)], generator)
+            particles, total = last[i].particles, total + last[i].acceptance
+        return Move(
+            particles, total / (len(last) * self.repeats), tuple(last[i] for i in sorted(last))
+        )
+
+    def reversed(self) -> Kernel:
+        twin = super().reversed()
+        if twin is not self and isinstance(twin, Cycle):
+            twin._order = self._order[::-1]
+        return twin
+
+
+class Choice(_Composite):
+    """A mixture: each particle takes one of the kernels at random, with these `weights`.
+
+    To stay one batch, every kernel is run on every particle, so a step costs what a `Cycle` does.
+    """
+
+    def __init__(self, *kernels: Kernel, weights: Sequence[float] | None = None) -> None:
+        super().__init__(kernels)
+        shares = [
+            checks.positive("A weight", w)
+            for w in ([1] * len(kernels) if weights is None else weights)
+        ]
+        if len(shares) != len(kernels):
+            raise ValueError(f"Choice has {len(kernels)} kernels but {len(shares)} weights.")
+        self._edges = [edge / sum(shares) for edge in itertools.accumulate(shares)]
+
+    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        parts = [
+            k.step(path, particles, tuning[str(i)], generator) for i, k in enumerate(self.kernels)
+        ]
+        u = uniform(particles.beta, generator)
+        chosen, acceptance = parts[0].particles, parts[0].acceptance
+        for edge, part in zip(self._edges, parts[1:], strict=False):
+            chosen = part.particles.where(u >= edge, chosen)
+            acceptance = torch.where(u >= edge, part.acceptance, acceptance)
+        return Move(chosen, acceptance, tuple(parts))
+
+
+class Block(Cycle):
+    """`kernel` on some parameters only, given by their names or by their flat coordinates."""
+
+    def __init__(self, kernel: Kernel, parameters: str | int | Sequence[str | int]) -> None:
+        super().__init__(kernel)
+        self.parameters = [parameters] if isinstance(parameters, str | int) else list(parameters)
+        if not self.parameters:
+            raise ValueError("Block needs at least one parameter.")
+
+    def bind(self, path: Path, columns: Sequence[int] | None = None) -> Self:
+        space, chosen = path.target.space, set[int]()
+        for parameter in self.parameters:
+            if isinstance(parameter, str) and parameter in space.columns:
+                chosen.update(space.columns[parameter])
+            elif not isinstance(parameter, str) and 0 <= parameter < space.dim:
+                chosen.add(int(parameter))
+            else:
+                names = f"the names {list(space.columns)} and " if space.keyed else ""
+                raise ValueError(
+                    f"Block got {parameter!r}, but this target has {names}"
+                    f"the coordinates 0 to {space.dim - 1}."
+                )
+        return super().bind(path, sorted(chosen if columns is None else chosen & set(columns)))

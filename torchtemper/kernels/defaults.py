@@ -1,0 +1,25 @@
+"""Choose a kernel for a target, or complete the user's."""
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.kernels.composite import Block, Cycle
+from torchtemper.kernels.discrete import DiscreteMove
+from torchtemper.kernels.hamiltonian import HMC
+from torchtemper.kernels.random_walk import RandomWalk
+from torchtemper.paths.base import Path
+
+
+def bind_kernel(kernel: Kernel | None, path: Path) -> Kernel:
+    """`kernel`, or a default, bound to `path`, with a move for discrete columns left out."""
+    bound = (_default(path) if kernel is None else kernel).bind(path)
+    if left := sorted(set(path.target.space.discrete) - set(bound.columns)):
+        return Cycle(Block(DiscreteMove(), left), bound).bind(path)
+    return bound
+
+
+def _default(path: Path) -> Kernel:
+    size = len(path.target.space.continuous)
+    if size == 0:
+        return DiscreteMove()
+    if path.slope.obstacle or path.slope.flat:
+        return Cycle(RandomWalk(), repeats=min(2 + 2 * size, 32))
+    return HMC()

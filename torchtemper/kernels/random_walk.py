@@ -1,0 +1,41 @@
+"""Random-walk Metropolis."""
+
+import math
+
+from torch import Generator, Tensor
+
+from torchtemper.kernels import metric
+from torchtemper.kernels.base import Move, Tuning
+from torchtemper.kernels.continuous import ContinuousKernel
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.runtime.randomness import normal
+
+
+class RandomWalk(ContinuousKernel):
+    """Metropolis with a Gaussian proposal. It needs no gradient.
+
+    Args:
+        step_size: The first standard deviation, in units of the fitted spread. A function of the
+            `[n]` tensor of β gives the standard deviations outright, and turns adaptation off.
+        mass: The proposal's shape. `"auto"` is dense up to 128 coordinates, then diagonal.
+        adapt: False keeps `step_size` as the standard deviation of every flat coordinate.
+    """
+
+    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        direction = metric.push(tuning, normal(self._read(particles.z), generator))
+        z = self._add(particles.z, self._step_sizes(tuning, particles, generator) * direction)
+        return self.accept(particles, path.evaluate(z, particles.beta), 0.0, generator)
+
+    def calibrate(
+        self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
+    ) -> Tuning:
+        return (
+            metric.fit(tuning, self._read(particles.z), None, weights)[0] if self.adapts else tuning
+        )
+
+    def _first_step_size(self) -> float:
+        return 2.38 / math.sqrt(len(self.columns))
+
+    def _wanted_acceptance(self) -> float:
+        return 0.33 + 0.2 / len(self.columns)  # the optimum, plus the short steps' easy successes

@@ -1,0 +1,110 @@
+"""Kernels built on the user's own proposal or conditional draw, in the user's own coordinates."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchtemper.kernels.base import Kernel, Move, Tuning
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.runtime.randomness import seeded
+from torchtemper.runtime.trees import Points, map_leaves
+from torchtemper.targets.inspection import probe_points
+from torchtemper.targets.space import Space
+
+Update = Callable[[Points, Tensor, Generator], Any]
+
+
+class _UserKernel(Kernel):
+    def __init__(self, update: Update) -> None:
+        if not callable(update):
+            raise TypeError(f"Expected a function of (points, beta, generator), not {update!r}.")
+        self.update = update
+
+    def bind(self, path: Path, columns: Sequence[int] | None = None) -> Self:
+        kernel, space = super().bind(path, columns), path.target.space
+        z = probe_points(space)[0]
+        with seeded(0, 0, z.device) as generator:
+            moved = kernel._apply(space, z, z.new_ones(len(z)), generator)[0]
+        changed = ((moved != z) & moved.isfinite()).any(0).nonzero().flatten().tolist()
+        if outside := sorted(set(changed) - set(kernel.columns)):
+            raise ValueError(
+                f"{type(self).__name__}'s function changes {space.label(outside[0])}, which is "
+                "outside its Block."
+            )
+        return kernel
+
+    def _apply(
+        self, space: Space, z: Tensor, beta: Tensor, generator: Generator
+    ) -> tuple[Tensor, Any]:
+        """Coordinates after the user's function, and the log ratio it gave."""
+        points = space.points(z)
+        answer = self.update(map_leaves(torch.clone, points), beta, generator)
+        changed, log_ratio = answer if isinstance(answer, tuple) else (answer, 0.0)
+        if isinstance(log_ratio, Tensor) and log_ratio.shape not in ((), (len(z),)):
+            raise ValueError(
+                f"The log ratio must have shape [{len(z)}], not {list(log_ratio.shape)}."
+            )
+        if isinstance(points, dict) and isinstance(changed, dict):
+            changed = {**points, **changed}
+        moved = space.coordinates(changed)
+        # Coordinates the function left alone keep their bits, which a round trip would not.
+        return torch.where(moved == space.coordinates(points), z, moved), log_ratio
+
+
+class MetropolisHastings(_UserKernel):
+    """Metropolis-Hastings with the user's proposal.
+
+    Args:
+        propose: `propose(points, beta, generator)` gets the whole batch and its `[n]` β. It returns
+            the proposed points, of which a dict may hold only the changed entries. If it is not
+            symmetric it returns `(points, log q(old | new) - log q(new | old))`. A proposal
+            outside the support is rejected.
+    """
+
+    reversible = True
+
+    def __init__(self, propose: Update) -> None:
+        super().__init__(propose)
+
+    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        space = path.target.space
+        z, log_ratio = self._apply(space, particles.z, particles.beta, generator)
+        jacobians = (
+            space.locate(particles.z, False).log_jacobian - space.locate(z, False).log_jacobian
+        )
+        return self.accept(
+            particles, path.evaluate(z, particles.beta), log_ratio + jacobians, generator
+        )
+
+
+class Gibbs(_UserKernel):
+    """The user's exact update, always accepted.
+
+    Args:
+        update: `update(points, beta, generator)` draws one block from its full conditional under
+            p_β and returns the points, or a dict of the changed entries.
+        reverse: The reversal, if `update` is not a single conditional draw. For a sweep it is the
+            same draws in the opposite order; `Cycle(Gibbs(a), Gibbs(b))` works that out itself.
+    """
+
+    def __init__(self, update: Update, reverse: Update | None = None) -> None:
+        super().__init__(update)
+        self.reverse, self.reversible = reverse, reverse is None
+
+    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        z = self._apply(path.target.space, particles.z, particles.beta, generator)[0]
+        drawn = path.evaluate(z, particles.beta)
+        possible = drawn.log_density > -math.inf
+        return Move(drawn.where(possible, particles), possible.to(z.dtype))
+
+    def reversed(self) -> Kernel:
+        if self.reverse is None:
+            return self
+        kernel = copy.copy(self)
+        kernel.update, kernel.reverse = self.reverse, self.update
+        return kernel

@@ -1,0 +1,163 @@
+"""The path from the reference to the target, and the weight of a step along it."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for
+from torchtemper.paths.particles import Particles
+from torchtemper.paths.tally import Tally
+from torchtemper.runtime.compiler import Compiler
+from torchtemper.runtime.precision import wide
+from torchtemper.targets.base import Rows, Target
+from torchtemper.targets.inspection import Slope, inspect_target, probe_points, work_per_point
+
+
+class Path(ABC):
+    """Densities log p_β(z) = Σₖ cₖ(β) termₖ(z), with the target at β = 1.
+
+    A subclass gives `coefficients`, and `terms` unless they are the log prior and log likelihood.
+
+    Example:
+        >>> class Squared(Path):
+        ...     def coefficients(self, beta):
+        ...         return torch.ones_like(beta), beta**2
+    """
+
+    cached = True
+    """The terms do not depend on β, so changing β needs no new evaluation."""
+
+    _starts_normalized = False  # p₀ is known to be the very density that `draw` samples
+
+    target: Target
+    tally: Tally
+    slope: Slope
+    _evaluator: Evaluator
+
+    @abstractmethod
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        """One `[n]` multiplier for each term."""
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        """`[n]` terms, the likelihood last. Pass `rows`, a chunk of the data, on to the target."""
+        return self.target.terms(z, *rows)[:2]
+
+    def evaluate(self, z: Tensor, beta: Tensor | float, gradient: bool = False) -> Particles:
+        """Particles at coordinates `z`. A NaN term counts as zero density."""
+        beta = self._each(beta, z)
+        terms, *gradients = self._evaluator(z, beta, gradient)
+        self.tally.add(z, terms[:, -1])
+        return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
+
+    def with_gradient(self, particles: Particles) -> Particles:
+        """The same particles, evaluated again if they lack their gradient."""
+        if particles.gradient is not None:
+            return particles
+        return self.evaluate(particles.z, particles.beta, gradient=True)
+
+    def increment(self, particles: Particles, beta: Tensor | float) -> Tensor:
+        """log p_β(z) - log p_(own β)(z) in float64; -inf for a particle of zero density."""
+        beta = self._each(beta, particles.z)
+        return self._log_ratio(
+            particles, beta, None if self.cached else self.evaluate(particles.z, beta)
+        )
+
+    def shift(self, particles: Particles, beta: Tensor | float) -> tuple[Particles, Tensor]:
+        """The same points at `beta`, and the `increment` of that step."""
+        beta = self._each(beta, particles.z)
+        if self.cached:
+            moved = self._temper(particles.z, beta, particles.terms, particles.term_gradients)
+            return moved, self._log_ratio(particles, beta, None)
+        moved = self.evaluate(particles.z, beta, particles.gradient is not None)
+        return moved, self._log_ratio(particles, beta, moved)
+
+    def draw(self, n: int) -> Tensor:
+        """Coordinates of `n` draws from the reference, by the global generator."""
+        return self.target.space.draw(n)
+
+    def start(self, z: Tensor, gradient: bool = False) -> tuple[Particles, Tensor]:
+        """Draws from the reference as particles at β = 0, and their log weights."""
+        particles = self.evaluate(z, 0.0, gradient)
+        log_density = wide(particles.log_density)
+        if self._starts_normalized:
+            return particles, torch.zeros_like(log_density).masked_fill(
+                log_density.isinf(), -math.inf
+            )
+        log_weights = log_density - wide(self.target.space.locate(z).log_prior)
+        return particles, log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def bind(
+        self, target: Target, compile: Compile = False, compiler: Compiler | None = None
+    ) -> Self:
+        """A copy that runs on `target`, which is first tried on a few draws."""
+        path = copy.copy(self)
+        path.target, path.tally = target, Tally.empty(target.space)
+        path.slope = path._inspect()
+        chunks = path._row_chunks()
+        work = target.work_per_point() or work_per_point(
+            lambda z: path.terms(z, z.new_ones(len(z)), *chunks[0]), target.space
+        )
+        chunk = target.chunk_size or chunk_for(work, target.device)
+        path._evaluator = Evaluator(path.terms, chunks, work, chunk, False, compiler or Compiler())
+        path._check_end()
+        path._evaluator.compile = compile
+        return path
+
+    def _inspect(self) -> Slope:
+        return inspect_target(self.target)
+
+    def _row_chunks(self) -> list[Rows]:
+        return self.target.row_chunks()
+
+    def _check_end(self) -> None:
+        z = probe_points(self.target.space)[1]
+        chunks = [self.target.terms(z, *rows) for rows in self.target.row_chunks()]
+        wanted = wide(chunks[0].log_prior + sum(chunk.log_likelihood for chunk in chunks))
+        beta = z.new_ones(len(z))
+        terms = self._evaluator(z, beta, False)[0].nan_to_num(-math.inf, neginf=-math.inf)
+        seen = wide(_combine(self._multipliers(beta), terms))
+        known = wanted.isfinite()
+        if (~torch.isclose(seen, wanted, 1e-3, 1e-3) & known).sum() > known.sum() / 5:
+            raise ValueError(
+                "At beta = 1 a path must be the target, constants included, but "
+                f"{type(self).__name__} gives {seen[known][0]:.6g} where the target gives "
+                f"{wanted[known][0]:.6g}."
+            )
+
+    def _multipliers(self, beta: Tensor) -> Tensor:
+        return torch.stack(tuple(self.coefficients(beta)), 1)
+
+    def _temper(
+        self, z: Tensor, beta: Tensor, terms: Tensor, gradients: Tensor | None = None
+    ) -> Particles:
+        multipliers = self._multipliers(beta)
+        gradient = None
+        if gradients is not None:
+            gradient = gradients[:, 0] * multipliers[:, :1]
+            for k in range(1, terms.shape[1]):
+                gradient.addcmul_(gradients[:, k], multipliers[:, k : k + 1])
+        return Particles(z, beta, _combine(multipliers, terms), terms, gradient, gradients)
+
+    def _log_ratio(self, particles: Particles, beta: Tensor, evaluated: Particles | None) -> Tensor:
+        if evaluated is None:  # differencing the multipliers keeps a tiny step exact
+            change = wide(self._multipliers(beta)) - wide(self._multipliers(particles.beta))
+            ratio = _combine(change, wide(particles.terms))
+        else:
+            ratio = wide(evaluated.log_density) - wide(particles.log_density)
+        return torch.where(wide(particles.log_density) > -math.inf, ratio, -math.inf)
+
+    @staticmethod
+    def _each(beta: Tensor | float, z: Tensor) -> Tensor:
+        return (
+            beta.to(z).expand(len(z)) if isinstance(beta, Tensor) else z.new_full((len(z),), beta)
+        )
+
+
+def _combine(multipliers: Tensor, terms: Tensor) -> Tensor:
+    """Σ c × term with 0 × inf = 0. A term of -inf with any other multiplier gives -inf."""
+    return (multipliers * terms).nan_to_num(0.0, -math.inf, -math.inf).sum(1)

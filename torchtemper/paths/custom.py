@@ -1,0 +1,54 @@
+"""The user's own family of densities."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.runtime.trees import Points
+from torchtemper.targets.base import Rows
+from torchtemper.targets.functions import one_each
+from torchtemper.targets.inspection import Slope, check_function, slope_of
+
+
+class CustomPath(Path):
+    """p_β = exp(`log_density(points, beta)`), where `beta` has shape `[n]`.
+
+    At β = 1 it must equal the target: for a `Posterior`, the log prior plus the log likelihood.
+    At β = 0 it should be close to the reference, up to a constant; the first weights make up the
+    difference. All of it lives on the reference's declared support. A change of β costs one
+    evaluation.
+    """
+
+    cached = False
+
+    def __init__(self, log_density: Callable[[Points, Tensor], Tensor]) -> None:
+        if not callable(log_density):
+            raise TypeError(
+                f"log_density must be a function of points and beta, not {log_density!r}."
+            )
+        self.log_density = log_density
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        points, _, log_jacobian = self.target.space.locate(z, within_prior=False)
+        value = self._call(points, beta) + log_jacobian
+        return (torch.where((log_jacobian + z.sum(1)).isfinite(), value, -math.inf),)
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return (torch.ones_like(beta),)
+
+    def _call(self, points: Points, beta: Tensor) -> Tensor:
+        return one_each("log_density", self.log_density(points, beta), points)
+
+    def _inspect(self) -> Slope:
+        def halfway(z: Tensor) -> Tensor:
+            return self._call(self.target.space.points(z), z.new_full((len(z),), 0.5))
+
+        super()._inspect()
+        check_function("log_density", halfway, self.target.space)
+        return slope_of("log_density", halfway, self.target.space)
+
+    def _row_chunks(self) -> list[Rows]:
+        return [()]

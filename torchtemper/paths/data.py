@@ -1,0 +1,66 @@
+"""The path that adds the data a block at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.runtime import checks
+from torchtemper.runtime.trees import Points
+from torchtemper.targets.base import Rows
+from torchtemper.targets.inspection import Slope
+from torchtemper.targets.module import ModulePosterior
+
+
+class DataPath(Path):
+    """At β = j / `blocks`, the posterior given the first j blocks of rows (Neal 1998, section 8).
+
+    In between, the next block's likelihood is raised to a power, so a schedule can be as fine as
+    it needs to be. A change of β costs one evaluation.
+
+    Args:
+        blocks: How many runs of consecutive rows the data are cut into.
+        pointwise: Maps points to log likelihoods `[n, rows]` that sum to the target's. A
+            `ModulePosterior` needs none.
+    """
+
+    cached = False
+    _starts_normalized = True
+
+    def __init__(
+        self, blocks: int = 10, pointwise: Callable[[Points], Tensor] | None = None
+    ) -> None:
+        self.blocks, self.pointwise = checks.whole("blocks", blocks), pointwise
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        points, log_prior, _ = self.target.space.locate(z)
+        if self.pointwise is not None:
+            values = self.pointwise(points)
+            if values.ndim != 2 or len(values) != len(z):
+                raise ValueError(
+                    f"pointwise must return [{len(z)}, rows], not {list(values.shape)}."
+                )
+            total, numbers = values.shape[1], torch.arange(values.shape[1], device=z.device)
+        else:
+            assert isinstance(self.target, ModulePosterior)
+            values = self.target.pointwise(points, *rows[:2])
+            total, numbers = len(self.target.x), rows[2]
+        powers = (beta[:, None] * self.blocks - numbers * self.blocks // total).clamp(0, 1)
+        seen = (powers * torch.where(powers > 0, values, 0.0)).sum(1)
+        return log_prior, torch.where(log_prior > -math.inf, seen, -math.inf)
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return torch.ones_like(beta), torch.ones_like(beta)
+
+    def _inspect(self) -> Slope:
+        if self.pointwise is None and not isinstance(self.target, ModulePosterior):
+            raise ValueError(
+                "DataPath needs each row's log likelihood. Pass pointwise=, a function from "
+                "points to [n, rows], or use a ModulePosterior."
+            )
+        return super()._inspect()
+
+    def _row_chunks(self) -> list[Rows]:
+        return [()] if self.pointwise is not None else super()._row_chunks()

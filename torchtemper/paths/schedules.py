@@ -1,0 +1,175 @@
+"""Where along a path the levels lie."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.runtime import checks
+from torchtemper.stats.weights import discrepancy
+
+
+def linear_schedule(levels: int) -> Tensor:
+    """0, then `levels` evenly spaced values ending at 1.
+
+    Example:
+        >>> linear_schedule(4).tolist()
+        [0.0, 0.25, 0.5, 0.75, 1.0]
+    """
+    return piecewise_schedule([(1.0, levels, "linear")])
+
+
+def geometric_schedule(levels: int, first: float = 1e-4) -> Tensor:
+    """0, then `levels` values from `first` to 1 in a constant ratio."""
+    checks.whole("levels", levels, 2)
+    return piecewise_schedule(
+        [(checks.fraction("first", first), 1, "linear"), (1.0, levels - 1, "geometric")]
+    )
+
+
+def piecewise_schedule(pieces: Sequence[tuple[float, int, str]]) -> Tensor:
+    """0, then for each `(end, levels, "linear" or "geometric")` that many values up to `end`.
+
+    Example:
+        >>> len(piecewise_schedule([(0.01, 40, "linear"), (1.0, 160, "geometric")]))
+        201
+    """
+    betas = [0.0]
+    for end, levels, spacing in pieces:
+        geometric = checks.one_of("spacing", spacing, ["linear", "geometric"]) == "geometric"
+        if geometric and betas[-1] == 0:
+            raise ValueError("A geometric piece cannot start at 0. Put a linear piece before it.")
+        space = np.geomspace if geometric else np.linspace
+        betas += space(betas[-1], checks.positive("end", end), checks.whole("levels", levels) + 1)[
+            1:
+        ].tolist()
+    return torch.tensor(as_betas(betas), dtype=torch.float64, device="cpu")
+
+
+def as_betas(schedule: Any) -> list[float]:
+    """A user's sequence of β as a list that rises from 0 to 1. The leading 0 may be left out."""
+    try:
+        betas = [float(beta) for beta in schedule]
+    except (TypeError, ValueError):
+        raise TypeError(
+            "schedule must be a sequence of beta, such as linear_schedule(100), or a schedule "
+            f"object, not {schedule!r}."
+        ) from None
+    if not betas or betas[0] != 0:
+        betas.insert(0, 0.0)
+    if not math.isclose(betas[-1], 1, rel_tol=1e-6):
+        raise ValueError(
+            f"A schedule must end at beta = 1, the target, but this one ends at {betas[-1]}."
+        )
+    betas[-1] = 1.0
+    for low, high in zip(betas, betas[1:], strict=False):
+        if not low < high:
+            raise ValueError(
+                f"A schedule must rise from 0 to 1, but this one goes from {low} to {high}."
+            )
+    return betas
+
+
+@dataclass(frozen=True)
+class AdaptiveSchedule:
+    """Each step is as long as keeps the share `ess` of the effective sample size.
+
+    SMC chooses each step as it goes. A sampler that must fix its levels first takes them from a
+    pilot run. A run stops, and says it is unfinished, after `max_levels`.
+    """
+
+    ess: float = 0.9
+    max_levels: int = 1000
+
+    def __post_init__(self) -> None:
+        checks.fraction("ess", self.ess)
+        checks.whole("max_levels", self.max_levels)
+
+    def next_beta(
+        self, path: Path, particles: Particles, log_weights: Tensor, beta: float
+    ) -> float:
+        """The next level after `beta`, at which `particles` now stand."""
+        info = torch.finfo(particles.z.dtype)
+        least = max(info.tiny, 2 * info.eps * beta)
+
+        def cost(step: float) -> float:
+            return float(discrepancy(log_weights, path.increment(particles, beta + step)))
+
+        # Draws of zero likelihood are lost at any step at all, so that loss is not counted.
+        unavoidable, goal = cost(least) if beta == 0 else 0.0, -math.log(self.ess)
+        if not cost(1 - beta) - unavoidable > goal or beta + least >= 1:
+            return 1.0
+        low, high = math.log(least), math.log(1 - beta)
+        guess = min(math.log(beta), high - 0.7) if beta else high - 0.7
+        for attempt in range(100):
+            found = cost(math.exp(guess)) - unavoidable
+            low, high = (low, guess) if found > goal else (guess, high)
+            if abs(found - goal) < 1e-3 * goal or high - low < 1e-4:
+                return min(1.0, beta + math.exp(guess if found < 2 * goal else low))
+            # The cost of a short step grows as its square. Bisect where that is no guide.
+            guess += 0.5 * math.log(goal / found) if 0 < found < math.inf else math.inf
+            if attempt % 3 == 2 or not low < guess < high:
+                guess = (low + high) / 2
+        return min(1.0, beta + math.exp(low))
+
+
+@dataclass(frozen=True)
+class TunedSchedule:
+    """Levels at which each step adds the same variance to the log weights (Neal 1998, section 5).
+
+    A pilot round measures each step's length √log(E[g²]/E[g]²), g being its weight factor, and the
+    next round is spaced evenly in the running sum. The first round is adaptive.
+
+    Args:
+        levels: The number of levels. By default, as many as bring the variance to `variance`.
+        variance: The variance of the log weights to aim at; section 4 shows that 1 costs least.
+        rounds: The number of pilot rounds. By default two, and up to five while the measured
+            need for levels keeps growing.
+        max_levels: The most levels to choose.
+    """
+
+    levels: int | None = None
+    variance: float = 1.0
+    rounds: int | None = None
+    max_levels: int = 4000
+
+    def __post_init__(self) -> None:
+        checks.positive("variance", self.variance)
+        checks.whole("max_levels", self.max_levels)
+        for name in ("levels", "rounds"):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name))
+
+
+Schedule = AdaptiveSchedule | TunedSchedule | Sequence[float] | Tensor
+
+
+def as_schedule(schedule: Schedule) -> AdaptiveSchedule | TunedSchedule | list[float]:
+    """A schedule object as it is, or a checked list of β."""
+    return (
+        schedule if isinstance(schedule, AdaptiveSchedule | TunedSchedule) else as_betas(schedule)
+    )
+
+
+def respace(betas: Sequence[float], lengths: Sequence[float], levels: int) -> list[float]:
+    """`levels` steps of equal length, from the measured `lengths` of the steps between `betas`.
+
+    Example:
+        >>> respace([0.0, 0.01, 1.0], [1.0, 2.0], 3)[1:3]  # doctest: +NUMBER
+        [0.01, 0.1]
+    """
+    knots = np.asarray(betas)
+    distance = np.concatenate([[0.0], np.cumsum(np.asarray(lengths) + 1e-12)])
+    marks = np.linspace(0, distance[-1], levels + 1)[1:-1]
+    # Length grows evenly in log β, except over a first step that starts at 0.
+    first = 1 if knots[0] == 0 else 0
+    inner = np.exp(np.interp(marks, distance[first:], np.log(knots[first:])))
+    if first:
+        inner = np.where(marks < distance[1], knots[1] * marks / distance[1], inner)
+    return sorted({betas[0], *inner.clip(betas[0], betas[-1]).tolist(), betas[-1]})

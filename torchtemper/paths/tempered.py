@@ -1,0 +1,42 @@
+"""Paths that raise densities to powers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.runtime import checks
+
+
+class GeometricPath(Path):
+    """p_β = prior × likelihood^β, equation (3) of Neal (1998). Every sampler's default."""
+
+    _starts_normalized = True
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return torch.ones_like(beta), beta
+
+    def _check_end(self) -> None:
+        pass
+
+
+class PoweredPath(Path):
+    """p_β = target^β, in the user's own coordinates, for β ≥ `floor`.
+
+    The zeroth power is no distribution. So below `floor` the reference is blended in,
+    p_β = reference^(1 - β/floor) × target^β, and β = 0 is the reference as on every path.
+    target^floor must have a finite integral, which heavy tails can prevent.
+    """
+
+    _starts_normalized = True
+
+    def __init__(self, floor: float = 0.01) -> None:
+        self.floor = checks.fraction("floor", floor)
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        log_prior, log_likelihood, log_jacobian = self.target.terms(z, *rows)
+        return log_jacobian, log_prior - log_jacobian, log_likelihood
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return torch.ones_like(beta), beta + (1 - beta / self.floor).clamp(min=0), beta
