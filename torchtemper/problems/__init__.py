@@ -1,0 +1,1 @@
+"""Problems with known answers, for tests and studies. No sampler imports them."""

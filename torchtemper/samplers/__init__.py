@@ -1,0 +1,1 @@
+"""One file a method, around one level loop."""

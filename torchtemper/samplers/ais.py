@@ -1,0 +1,147 @@
+"""Annealed importance sampling (Neal 1998)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.schedules import Schedule, TunedSchedule, as_schedule
+from torchtemper.result import Result
+from torchtemper.runtime import checks
+from torchtemper.runtime.records import record
+from torchtemper.samplers import diagnostics
+from torchtemper.samplers.base import Row, Sampler, one_start_each
+from torchtemper.stats.pareto import pareto_k
+from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se
+from torchtemper.targets.base import Target
+from torchtemper.walks.annealing import anneal, begin
+from torchtemper.walks.pilot import Plan, make_plan
+from torchtemper.walks.population import Population
+from torchtemper.walks.walker import Walker
+
+
+@record("ais")
+@dataclass(frozen=True, eq=False)
+class _State:
+    """`plan.betas` repeats 1 for each continued draw; `kept` maps β to `[z, log_weights]`."""
+
+    plan: Plan
+    population: Population
+    level: int
+    final_draws: list[Tensor]
+    kept: dict[float, list[Tensor]]
+
+
+class AIS(Sampler[_State]):
+    """Independent annealing runs, each weighted by w = Πⱼ p_βⱼ(xⱼ₋₁) / p_βⱼ₋₁(xⱼ₋₁).
+
+    The mean weight is an unbiased estimate of Z, since all tuning is frozen before the runs start.
+    Start points stand for draws from the reference; the errors take them as independent.
+
+    Args:
+        schedule: A sequence of β, a `TunedSchedule` (the default) or an `AdaptiveSchedule`.
+        draws_per_run: Above 1, each run goes on as a Markov chain at β = 1. Its draws share its
+            weight, and count as one point in standard errors.
+        keep: Values of β at which to keep a result, in `result.levels`, or True for all levels.
+
+    The other arguments are those of every `Sampler`.
+
+    Example:
+        >>> from torchtemper import Posterior
+        >>> target = Posterior(torch.distributions.Normal(0.0, 1.0), lambda x: -0.5 * x**2)
+        >>> result = AIS(target)(1024, seed=0)
+        >>> bool(abs(result.log_z + 0.5 * math.log(2)) < 3 * result.log_z_se)
+        True
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        *,
+        kernel: Kernel | None = None,
+        path: Path | None = None,
+        schedule: Schedule | None = None,
+        draws_per_run: int = 1,
+        keep: bool | Sequence[float] = False,
+        compile: Compile = "auto",
+        progress: bool = True,
+    ) -> None:
+        super().__init__(target, kernel=kernel, path=path, compile=compile, progress=progress)
+        self.schedule = as_schedule(TunedSchedule() if schedule is None else schedule)
+        self.draws_per_run = checks.whole("draws_per_run", draws_per_run)
+        self._keep_all = keep is True
+        self._keep = (
+            set() if isinstance(keep, bool) else {checks.fraction("Each of keep", b) for b in keep}
+        )
+
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+        one_start_each(n, start)
+        plan = make_plan(walker, self.schedule, n)
+        betas = sorted({*plan.betas, *(beta for beta in self._keep if beta < plan.betas[-1])})
+        betas += [1.0] * (self.draws_per_run - 1) * (betas[-1] == 1)
+        return _State(replace(plan, betas=betas), begin(walker, n, start), 0, [], {})
+
+    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+        beta = state.plan.betas[state.level + 1]
+        level = anneal(walker, state.population, beta, state.plan.table.at(beta))
+        z, log_weights = level.population.particles.z, level.population.log_weights
+        state = replace(state, population=level.population, level=state.level + 1)
+        if beta == 1:
+            state = replace(state, final_draws=[*state.final_draws, z])
+        elif self._keep_all or beta in self._keep:
+            state = replace(state, kept={**state.kept, beta: [z, log_weights]})
+        return state, {"beta": beta, **level.row(), **_spreads(log_weights)}
+
+    def _share_done(self, state: _State) -> float:
+        return state.level / (len(state.plan.betas) - 1)
+
+    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+        population = state.population
+        draws = state.final_draws or [population.particles.z]
+        result = self._weigh(draws, population.log_weights, state.plan.betas[state.level])
+        result.levels = {beta: self._weigh([z], w, beta) for beta, (z, w) in state.kept.items()}
+        result.warnings += diagnostics.stuck_kernel(
+            history.get("moved", []), history.get("beta", [])
+        )
+        result.warnings += diagnostics.lost_precision(
+            walker.path, population.particles, population.log_weights
+        )
+        if result.beta == 1:
+            result.warnings += diagnostics.pilot_disagrees(
+                state.plan.estimates, population.log_z, population.log_z_se
+            )
+        return result
+
+    def _weigh(self, draws: list[Tensor], log_weights: Tensor, beta: float) -> Result:
+        n, k = len(log_weights), pareto_k(log_weights)
+        runs = torch.arange(n, device=log_weights.device)
+        result = self._assemble(
+            torch.cat(draws),
+            log_weights.repeat(len(draws)),
+            log_z=log_mean_exp(log_weights),
+            log_z_se=log_mean_se(log_weights),
+            ess=effective_size(log_weights),
+            groups=runs.repeat(len(draws)) if len(draws) > 1 else None,
+            beta=beta,
+            details={"pareto_k": k, **_spreads(log_weights)},
+        )
+        result.warnings += diagnostics.low_ess(result.ess, n) + diagnostics.heavy_tail(
+            k, log_weights
+        )
+        return result
+
+
+def _spreads(log_weights: Tensor) -> dict[str, Tensor]:
+    """Var w*, W = log(1 + Var w*), and the variance of the finite log weights."""
+    variance = (len(log_weights) / effective_size(log_weights) - 1).clamp(min=0)
+    finite = torch.where(log_weights > -math.inf, log_weights, math.nan)
+    return {
+        "weight_variance": variance,
+        "W": variance.log1p(),
+        "log_weight_variance": (finite - finite.nanmean()).square().nanmean(),
+    }

@@ -1,0 +1,290 @@
+"""The level loop that every sampler runs in."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.tally import Tally
+from torchtemper.paths.tempered import GeometricPath
+from torchtemper.result import Result
+from torchtemper.runtime import checks
+from torchtemper.runtime.compiler import Compiler
+from torchtemper.runtime.modes import plain_mode
+from torchtemper.runtime.precision import deliver
+from torchtemper.runtime.randomness import seeded, stream_of
+from torchtemper.runtime.records import pack, record, unpack
+from torchtemper.runtime.trees import Points
+from torchtemper.samplers import diagnostics
+from torchtemper.samplers.progress import Progress
+from torchtemper.stats.weights import effective_size
+from torchtemper.targets.base import Target
+from torchtemper.walks.walker import Walker
+
+FORMAT_VERSION = 1
+
+State = TypeVar("State")
+Row = dict[str, Tensor | float]
+
+
+@record("run")
+@dataclass(eq=False)
+class Run(Generic[State]):
+    """A run between two levels: all that `state_dict` saves."""
+
+    stream: int
+    state: State
+    tally: Tally
+    level: int = 0
+    history: dict[str, list[float]] = field(default_factory=dict)
+
+
+class Sampler(nn.Module, ABC, Generic[State]):
+    """The base of all samplers. `sampler(n, seed=0)` is `begin`, then `resume`.
+
+    A method supplies `_begin`, `_advance`, `_share_done` and `_result`. Its state is a `record`
+    that `_advance` replaces and never changes, so an exception leaves the last level intact.
+
+    Args:
+        target: What to sample.
+        kernel: The move at each level. By default HMC, or a random walk if there is no gradient,
+            with a discrete move for discrete parameters.
+        path: The densities between the reference and the target; by default `GeometricPath()`.
+        compile: Whether to compile the density. `"auto"` decides from the size of the problem.
+        progress: Show a progress bar once a run has taken two seconds.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        *,
+        kernel: Kernel | None = None,
+        path: Path | None = None,
+        compile: Compile = "auto",
+        progress: bool = True,
+    ) -> None:
+        super().__init__()
+        checks.instance("target", target, Target, "Posterior(prior, log_likelihood)")
+        if kernel is not None:
+            checks.instance("kernel", kernel, Kernel, "HMC()")
+        if path is not None:
+            checks.instance("path", path, Path, "GeometricPath()")
+        self.target, self.kernel, self.path = target, kernel, path or GeometricPath()
+        self._compile = checks.one_of("compile", compile, [True, False, "auto"])
+        self.progress = progress
+        self._compiler = Compiler()
+        self._bar = Progress(type(self).__name__, False)
+        self._run: Run[State] | None = None
+        self._bound: tuple[Path, Kernel] | None = None
+
+    def forward(
+        self, n: int | None = None, *, seed: int | None = None, start: Points = None
+    ) -> Result:
+        """Run to the end.
+
+        Args:
+            n: The number of runs or particles or, for Markov chains, of draws kept.
+            seed: Fixes every bit of the result. Without it, `torch.manual_seed` does.
+            start: Points to start from, in place of draws from the reference.
+        """
+        return self.begin(n, seed=seed, start=start).resume()
+
+    def begin(self, n: int | None = None, *, seed: int | None = None, start: Points = None) -> Self:
+        """Check the model, do any pilot runs, and stand ready at the first level."""
+        z = None if start is None else self._coordinates(start)
+        n = checks.whole("n", len(z) if n is None and z is not None else n, 2)
+        stream = stream_of(seed)
+        bound, self._bar = self._bind(), Progress(type(self).__name__, self.progress)
+        try:
+            with self._walking(bound, stream, 0) as walker:
+                state = self._begin(walker, n, z)
+        finally:
+            self._bar.close()
+        self._bound, self._run = bound, Run(stream, state, replace(bound[0].tally))
+        return self
+
+    @property
+    def finished(self) -> bool:
+        """The run has no level left."""
+        return self._run is not None and self._share_done(self._run.state) >= 1
+
+    def step(self) -> dict[str, float]:
+        """Advance one level and return its entry in the history."""
+        run = self._current()
+        if self.finished:
+            raise RuntimeError("The run has finished. Call result(), or begin() for a new run.")
+        with self._walking(self._rebound(), run.stream, run.level + 1) as walker:
+            state, row = self._advance(walker, run.state)
+        entry = {name: float(value) for name, value in row.items()}
+        entry["evaluations"] = float(walker.path.tally.evaluations)
+        run.state, run.tally, run.level = state, replace(walker.path.tally), run.level + 1
+        for name, value in entry.items():
+            run.history.setdefault(name, []).append(value)
+        self._bar.report("run", self._share_done(state))
+        if self.finished:
+            self._bar.close()
+        return entry
+
+    def resume(self) -> Result:
+        """Run the remaining levels and return the result."""
+        try:
+            while not self.finished:
+                self.step()
+        finally:
+            self._bar.close()
+        return self.result()
+
+    def result(self) -> Result:
+        """The result so far. Its warnings are also raised as `TemperWarning`."""
+        run, device = self._current(), self.target.device
+        with self._walking(self._rebound(), run.stream, run.level + 1) as walker:
+            result = self._result(walker, run.state, run.history)
+            result.warnings += diagnostics.model_faults(walker.path)
+        if result.beta < 1 or not self.finished:
+            remedy = "Allow it more levels." if self.finished else "Call resume() to go on."
+            result.warnings[:0] = diagnostics.unfinished(result.beta, remedy)
+            result.log_z = result.log_z_se = None
+        result.evaluations = walker.path.tally.evaluations
+        for name, values in run.history.items():
+            result.history[name] = deliver(
+                torch.tensor(values, dtype=torch.float64, device="cpu"), device
+            )
+        for sentence in result.warnings:
+            warnings.warn(sentence, checks.TemperWarning, stacklevel=2)
+        return result
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"version": FORMAT_VERSION, **self._identity(), "run": pack(self._run)}
+
+    def set_extra_state(self, state: Any) -> None:
+        if state["version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"This state has format version {state['version']}, from a newer torchtemper; "
+                f"this one reads up to version {FORMAT_VERSION}."
+            )
+        for name, own in self._identity().items():
+            if state[name] != own:
+                raise ValueError(
+                    f"This state was saved with {name} {state[name]}, but here it is {own}."
+                )
+        self._run, self._bound = unpack(state["run"], self.target.device), None
+        self._bar = Progress(type(self).__name__, self.progress)
+
+    @abstractmethod
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> State:
+        """The state before the first level. `start` holds flat coordinates."""
+
+    @abstractmethod
+    def _advance(self, walker: Walker, state: State) -> tuple[State, Row]:
+        """The state one level on, and scalars for the history, `"beta"` among them."""
+
+    @abstractmethod
+    def _share_done(self, state: State) -> float:
+        """From 0 to 1; exactly 1 when no level is left."""
+
+    @abstractmethod
+    def _result(self, walker: Walker, state: State, history: dict[str, list[float]]) -> Result:
+        """The result at any level, built by `_assemble`, with the method's own warnings."""
+
+    def _assemble(
+        self,
+        z: Tensor,
+        log_weights: Tensor,
+        *,
+        log_z: Tensor | None = None,
+        log_z_se: Tensor | None = None,
+        ess: Tensor | None = None,
+        groups: Tensor | None = None,
+        beta: float = 1.0,
+        details: dict[str, Tensor] | None = None,
+    ) -> Result:
+        """A result from flat coordinates, with every tensor on the target's device."""
+        device = self.target.device
+        return Result(
+            self.target.space.points(z),
+            log_weights,
+            None if groups is None else groups.to(device),
+            method=type(self).__name__,
+            log_z=None if log_z is None else deliver(log_z, device),
+            log_z_se=None if log_z_se is None else deliver(log_z_se, device),
+            ess=deliver(effective_size(log_weights) if ess is None else ess, device),
+            beta=beta,
+            details={name: deliver(value, device) for name, value in (details or {}).items()},
+        )
+
+    def _bind(self) -> tuple[Path, Kernel]:
+        with plain_mode(self.target.device), seeded(0, 0, self.target.device):
+            path = self.path.bind(self.target, self._compile, self._compiler)
+            return path, bind_kernel(self.kernel, path)
+
+    def _rebound(self) -> tuple[Path, Kernel]:
+        """The current run's path and kernel, with the tally as it stood after the last level."""
+        run = self._current()
+        if (run.tally.examples.dtype, run.tally.examples.device) != (
+            self.target.dtype,
+            self.target.device,
+        ):
+            raise RuntimeError(
+                "The target was moved during the run. Move the sampler instead, or begin again."
+            )
+        self._bound = self._bound or self._bind()
+        self._bound[0].tally = replace(run.tally)
+        return self._bound
+
+    @contextmanager
+    def _walking(self, bound: tuple[Path, Kernel], stream: int, level: int) -> Iterator[Walker]:
+        device = self.target.device
+        with plain_mode(device), seeded(stream, level, device) as generator:
+            yield Walker(*bound, generator, self._bar.report)
+            bound[0].tally.refuse_infinity(self.target.role, self.target.space)
+
+    def _current(self) -> Run[State]:
+        if self._run is None:
+            raise RuntimeError("No run has begun. Call begin(n), or load a state_dict.")
+        return self._run
+
+    def _coordinates(self, start: Points) -> Tensor:
+        with plain_mode(self.target.device):
+            z = self.target.space.coordinates(start)
+            log_jacobian = self.target.space.locate(z, within_prior=False).log_jacobian
+            outside = (~(log_jacobian + z.sum(1)).isfinite()).nonzero()
+        if len(outside):
+            raise ValueError(
+                f"{len(outside)} of the start points are NaN or outside the prior's support, the "
+                f"first at row {int(outside[0])}."
+            )
+        return z
+
+    def _identity(self) -> dict[str, Any]:
+        shapes = {site.name: list(site.shape) for site in self.target.space.sites}
+        return {
+            "sampler": type(self).__name__,
+            "dtype": str(self.target.dtype),
+            "parameters": shapes,
+        }
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if fn(self.target.space.like).dtype != self.target.dtype and self._run is not None:
+            if not self.finished:
+                raise RuntimeError("A run in progress can change its device but not its dtype.")
+            self._run = None
+        super()._apply(fn, recurse)
+        self._run, self._bound = unpack(pack(self._run), self.target.device), None
+        return self
+
+
+def one_start_each(n: int, start: Tensor | None) -> None:
+    """Refuse start points that are not one for each of `n` runs or particles."""
+    if start is not None and len(start) != n:
+        raise ValueError(
+            f"n is {n} but start holds {len(start)} points. Leave n out, or make them agree."
+        )

@@ -1,0 +1,69 @@
+"""What the samplers that run Markov chains share."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.particles import Particles
+from torchtemper.runtime.precision import wide
+from torchtemper.samplers import diagnostics
+from torchtemper.stats.chains import autocorrelation_time, batch_labels, ranks, split_r_hat
+from torchtemper.walks.walker import Walker
+
+_LEAST_STEPS = 8
+_WATCHED_COLUMNS = 64
+
+
+def count_chains(chains: int | None, n: int, start: Tensor | None) -> int:
+    """The number asked for, else one for each start point, else 8 to 256 of at least 32 draws."""
+    if start is not None and chains is not None and len(start) not in (1, chains):
+        raise ValueError(
+            f"start holds {len(start)} points for {chains} chains. Give one each, or just one."
+        )
+    return chains or (len(start) if start is not None else min(n, 256, max(8, n // 64)))
+
+
+def chains_at(walker: Walker, start: Tensor, chains: int) -> Particles:
+    """Chains at β = 1 on the user's start points."""
+    particles = walker.path.evaluate(start.expand(chains, -1), 1.0, walker.kernel.needs_gradient)
+    if len(dead := particles.log_density.isinf().nonzero()):
+        raise ValueError(f"The target's density is zero or NaN at start point {int(dead[0])}.")
+    return particles
+
+
+@dataclass(frozen=True, eq=False)
+class ChainReport:
+    """The first `n` of some `[steps, chains, dim]` draws, with their diagnostics."""
+
+    z: Tensor
+    groups: Tensor
+    ess: Tensor
+    r_hat: Tensor
+    warnings: list[str]
+
+
+def report_chains(draws: Tensor, n: int) -> ChainReport:
+    """ESS and R-hat are the worst over up to 64 evenly spaced coordinates, taken on ranks."""
+    steps, chains, dim = draws.shape
+    z = draws.flatten(0, 1)[:n]
+    groups = batch_labels(steps, chains, draws.device).flatten()[:n]
+    if steps < _LEAST_STEPS:
+        unknown = wide(z.new_full((), math.nan))
+        sentence = (
+            f"Each chain has only {steps} draws, too few to check its mixing. "
+            "Use a larger n or fewer chains."
+        )
+        return ChainReport(
+            z, groups, torch.full_like(unknown, min(chains, len(z))), unknown, [sentence]
+        )
+    watched = ranks(draws[:, :, :: math.ceil(dim / _WATCHED_COLUMNS)])
+    ess, r_hat = len(z) / autocorrelation_time(watched).max(), split_r_hat(watched).max()
+    return ChainReport(
+        z,
+        groups,
+        ess,
+        r_hat,
+        diagnostics.low_ess(ess, len(z)) + diagnostics.chains_disagree(r_hat, steps),
+    )

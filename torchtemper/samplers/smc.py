@@ -1,0 +1,134 @@
+"""Sequential Monte Carlo by adaptive tempering."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.schedules import AdaptiveSchedule, Schedule, as_schedule
+from torchtemper.result import Result
+from torchtemper.runtime import checks
+from torchtemper.runtime.records import record
+from torchtemper.samplers import diagnostics
+from torchtemper.samplers.base import Row, Sampler, one_start_each
+from torchtemper.stats.pareto import pareto_k
+from torchtemper.targets.base import Target
+from torchtemper.walks.annealing import anneal, begin
+from torchtemper.walks.pilot import Plan, explore, make_plan, pilot_size
+from torchtemper.walks.population import Population
+from torchtemper.walks.walker import Walker
+
+_THRESHOLDS = {"never": 0.0, "adaptive": 0.5, "always": 1.0}
+
+
+@record("smc")
+@dataclass(frozen=True, eq=False)
+class _State:
+    """With an adaptive schedule, `plan.betas` are only the pilot's."""
+
+    plan: Plan
+    population: Population
+    beta: float = 0.0
+    level: int = 0
+
+
+class SMC(Sampler[_State]):
+    """A population that is reweighted, resampled and moved at each level.
+
+    The kernel is tuned in a pilot and then frozen. Standard errors come from the one run, through
+    the particles' ancestry. Start points stand for independent draws from the reference.
+
+    Args:
+        schedule: An `AdaptiveSchedule` (the default), a sequence of β or a `TunedSchedule`.
+        resample: `"adaptive"` (when the ESS falls to half of n), `"always"`, `"never"`, or the
+            share of n at which to resample.
+        moves: Kernel steps at each level. By default, as many as mixed the pilot's particles.
+
+    The other arguments are those of every `Sampler`.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        *,
+        kernel: Kernel | None = None,
+        path: Path | None = None,
+        schedule: Schedule | None = None,
+        resample: Literal["adaptive", "always", "never"] | float = "adaptive",
+        moves: int | None = None,
+        compile: Compile = "auto",
+        progress: bool = True,
+    ) -> None:
+        super().__init__(target, kernel=kernel, path=path, compile=compile, progress=progress)
+        self.schedule = as_schedule(AdaptiveSchedule() if schedule is None else schedule)
+        if isinstance(resample, str):
+            self._threshold = _THRESHOLDS[checks.one_of("resample", resample, list(_THRESHOLDS))]
+        else:
+            self._threshold = checks.fraction("resample", resample)
+        self.moves = None if moves is None else checks.whole("moves", moves)
+
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+        one_start_each(n, start)
+        if isinstance(self.schedule, AdaptiveSchedule):
+            survey = explore(
+                walker,
+                pilot_size(n),
+                AdaptiveSchedule(min(0.7, self.schedule.ess), self.schedule.max_levels),
+            )
+            plan = Plan(survey.betas, survey.table, survey.estimates)
+        else:
+            plan = make_plan(walker, self.schedule, n)
+        return _State(plan, begin(walker, n, start))
+
+    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+        population, table = state.population, state.plan.table
+        if isinstance(self.schedule, AdaptiveSchedule):
+            beta = self.schedule.next_beta(
+                walker.path, population.particles, population.log_weights, state.beta
+            )
+        else:
+            beta = state.plan.betas[state.level + 1]
+        moves = self.moves or table.moves_at(beta)
+        level = anneal(walker, population, beta, table.at(beta), moves, self._threshold)
+        row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
+        return _State(state.plan, level.population, beta, state.level + 1), row
+
+    def _share_done(self, state: _State) -> float:
+        limit = self.schedule.max_levels if isinstance(self.schedule, AdaptiveSchedule) else None
+        if state.beta == 1 or state.level == limit:
+            return 1.0
+        return sum(beta < state.beta for beta in state.plan.betas) / (len(state.plan.betas) + 1)
+
+    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+        population, n = state.population, len(state.population)
+        log_weights, k = population.log_weights, pareto_k(population.log_weights)
+        result = self._assemble(
+            population.particles.z,
+            log_weights,
+            log_z=population.log_z,
+            log_z_se=population.log_z_se,
+            groups=population.ancestors,
+            beta=state.beta,
+            details={"families": population.families, "pareto_k": k},
+        )
+        # Resampling hides a poor step, so the least ESS on the way is what counts.
+        result.warnings += diagnostics.low_ess(
+            log_weights.new_tensor(min(history.get("ess", [n]))), n
+        )
+        result.warnings += diagnostics.heavy_tail(k, log_weights)
+        if any(history.get("resampled", [])):
+            result.warnings += diagnostics.collapsed_ancestry(population.families, n)
+        result.warnings += diagnostics.stuck_kernel(
+            history.get("moved", []), history.get("beta", [])
+        )
+        result.warnings += diagnostics.lost_precision(
+            walker.path, population.particles, log_weights
+        )
+        if state.beta == 1:
+            result.warnings += diagnostics.pilot_disagrees(
+                state.plan.estimates, population.log_z, population.log_z_se
+            )
+        return result

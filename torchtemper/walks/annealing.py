@@ -1,0 +1,102 @@
+"""The annealing walk: weigh, perhaps resample, then move (Neal 1998, equations 4 and 5)."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.kernels.base import Tuning
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.stats.weights import discrepancy
+from torchtemper.walks.population import Population
+from torchtemper.walks.walker import Walker
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A population after one step, and what the step was like.
+
+    Attributes:
+        ess: The effective sample size before any resampling.
+        length: √log(E[g²]/E[g]²) of the step's weight factors g.
+        acceptance: The kernel's weighted mean acceptance.
+        moved: The weighted share of particles that changed, in the coordinate where it is least.
+    """
+
+    population: Population
+    ess: Tensor
+    length: Tensor
+    acceptance: Tensor
+    moved: Tensor
+    resampled: bool
+
+    def row(self) -> dict[str, Tensor | float]:
+        """The step's entry in a run's history."""
+        return {
+            "ess": self.ess,
+            "acceptance": self.acceptance,
+            "moved": self.moved,
+            "log_z": self.population.log_z,
+            "log_z_se": self.population.log_z_se,
+        }
+
+
+def begin(walker: Walker, n: int, start: Tensor | None = None) -> Population:
+    """A population at β = 0, drawn from the reference unless its coordinates are given."""
+    z = walker.path.draw(n) if start is None else start
+    return Population.of(*walker.path.start(z, walker.kernel.needs_gradient))
+
+
+def weigh(path: Path, population: Population, beta: float) -> tuple[Population, Tensor]:
+    """The population reweighted to `beta`, and the length of that step."""
+    particles, increments = path.shift(population.particles, beta)
+    weighed = replace(
+        population, particles=particles, log_weights=population.log_weights + increments
+    )
+    if weighed.extinct:
+        raise no_support_error(path, len(population), beta)
+    return weighed, discrepancy(population.log_weights, increments).sqrt()
+
+
+def anneal(
+    walker: Walker,
+    population: Population,
+    beta: float,
+    tuning: Tuning,
+    moves: int = 1,
+    resample_below: float = 0.0,
+) -> Level:
+    """One level. The particles are resampled if the ESS falls to the share `resample_below`."""
+    population, length = weigh(walker.path, population, beta)
+    ess = population.ess
+    resample = resample_below >= 1 or (
+        resample_below > 0 and bool(ess <= resample_below * len(population))
+    )
+    if resample:
+        population = population.resampled(walker.generator)
+    move, weights = walker.move(population.particles, tuning, moves), population.weights
+    moved = share_moved(walker.path, population.particles, move.particles, weights)
+    return Level(
+        population.moved_to(move.particles), ess, length, weights @ move.acceptance, moved, resample
+    )
+
+
+def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor) -> Tensor:
+    """The weighted share of particles that changed, in the continuous column where it is least.
+
+    A discrete column may rightly never change, so it counts as moved.
+    """
+    shares = weights @ (before.z != after.z).to(weights)
+    return torch.where(path.target.space.is_discrete, 1.0, shares).min()
+
+
+def no_support_error(path: Path, count: int, beta: float) -> ValueError:
+    """The error for a run in which every particle has zero density."""
+    role, space = path.target.role, path.target.space
+    path.tally.refuse_infinity(role, space)
+    return ValueError(
+        f"{role} is -inf or NaN at all {count} draws (at beta = {beta:.3g}), so no weight is left. "
+        f"{path.tally.nan_report(role, space) or 'None was NaN.'} Check the function, or use a "
+        "prior, a finer schedule or a larger n that reaches its support."
+    )

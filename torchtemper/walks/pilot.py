@@ -1,0 +1,187 @@
+"""Pilot runs that tune the kernel and the schedule, and are then thrown away.
+
+Tuning on the very particles that estimate Z would bias it, so a run only reads a frozen `Plan`.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.kernels.base import Tuning
+from torchtemper.kernels.table import TuningTable
+from torchtemper.paths.particles import Particles, concatenate
+from torchtemper.paths.schedules import AdaptiveSchedule, TunedSchedule, respace
+from torchtemper.runtime.records import record
+from torchtemper.stats.resampling import systematic
+from torchtemper.stats.spread import standardize
+from torchtemper.stats.weights import log_mean_exp, normalize
+from torchtemper.walks.annealing import anneal, begin, no_support_error, share_moved, weigh
+from torchtemper.walks.population import Population
+from torchtemper.walks.walker import Walker
+
+_EXPLORATION = AdaptiveSchedule(ess=0.7)
+_MOST_MOVES = 30
+_MOST_REDRAWS = 256
+_MOST_ROUNDS = 5
+
+
+@record("plan")
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Frozen settings for a run.
+
+    Attributes:
+        betas: The levels, from 0.
+        table: The kernel's tuning along the path.
+        estimates: `[log Z, its standard error]` from each pilot round that reached β = 1.
+    """
+
+    betas: list[float]
+    table: TuningTable
+    estimates: list[list[float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What one pilot round saw: the length of each step, and log Z at each of `betas`."""
+
+    betas: list[float]
+    lengths: list[float]
+    log_z: list[float]
+    table: TuningTable
+    population: Population
+
+    @property
+    def estimates(self) -> list[list[float]]:
+        return [[self.log_z[-1], float(self.population.log_z_se)]] if self.betas[-1] == 1 else []
+
+
+def pilot_size(n: int) -> int:
+    """The number of particles in the pilot of a run of `n`."""
+    return 256 if n < 2048 else 512
+
+
+def make_plan(
+    walker: Walker, schedule: AdaptiveSchedule | TunedSchedule | list[float], n: int
+) -> Plan:
+    """The levels and tuning for a run of `n`, from as many pilot rounds as `schedule` needs."""
+    if isinstance(schedule, list) and not walker.kernel.adapts:
+        tuning = walker.kernel.initial_tuning(walker.path.target.space.like)
+        return Plan(schedule, TuningTable([0.0], [tuning], [1]), [])
+    size = pilot_size(n)
+    survey = explore(
+        walker, size, schedule if isinstance(schedule, AdaptiveSchedule) else _EXPLORATION
+    )
+    if isinstance(schedule, TunedSchedule):
+        return _tune_schedule(walker, survey, schedule, size)
+    return Plan(
+        schedule if isinstance(schedule, list) else survey.betas, survey.table, survey.estimates
+    )
+
+
+def explore(walker: Walker, size: int, schedule: AdaptiveSchedule = _EXPLORATION) -> Survey:
+    """An adaptive SMC run in which the kernel tunes itself at every level."""
+    path, kernel = walker.path, walker.kernel
+    population = _survivors(walker, size)
+    tuning = kernel.initial_tuning(path.target.space.like)
+    betas, lengths, log_z, tunings, moves = [0.0], list[float](), [], [], []
+    while True:
+        tuning = kernel.calibrate(path, tuning, population.particles, population.weights)
+        population = population.resampled(walker.generator)
+        particles, tuning, count = mix(walker, population.particles, tuning)
+        population = population.moved_to(particles)
+        path.tally.refuse_infinity(path.target.role, path.target.space)
+        log_z.append(float(population.log_z))
+        tunings.append(tuning)
+        moves.append(count)
+        walker.report("pilot 1", betas[-1])
+        if betas[-1] == 1 or len(lengths) == schedule.max_levels:
+            return Survey(betas, lengths, log_z, TuningTable(betas, tunings, moves), population)
+        betas.append(schedule.next_beta(path, particles, population.log_weights, betas[-1]))
+        population, length = weigh(path, population, betas[-1])
+        lengths.append(float(length))
+
+
+def mix(walker: Walker, particles: Particles, tuning: Tuning) -> tuple[Particles, Tuning, int]:
+    """Move and adapt until the particles stop getting further from where they began.
+
+    Returns the particles, the tuning, and the number of steps that did any good.
+    """
+    start, weights = particles, torch.full_like(particles.beta, 1 / len(particles))
+    spread = standardize(start.z, weights)[1]
+    distance, useful = 0.0, 0
+    for _ in range(_MOST_MOVES):
+        move = walker.move(particles, tuning)
+        tuning = walker.kernel.adapt(tuning, move, weights, 1.0)
+        particles = move.particles
+        if share_moved(walker.path, start, particles, weights) < 0.2 and walker.kernel.adapts:
+            continue  # the step size is still far too large
+        useful += 1
+        previous, distance = distance, _distance(start.z, particles.z, spread)
+        if distance <= 1.1 * previous:
+            break
+    return particles, tuning, max(1, useful)
+
+
+def _distance(start: Tensor, z: Tensor, spread: Tensor) -> float:
+    return float(((z - start) / spread).nan_to_num(0.0).square().clamp(max=16).mean())
+
+
+def _survivors(walker: Walker, size: int) -> Population:
+    """`size` draws from the reference that keep some density once β leaves 0."""
+    just_after = torch.finfo(walker.path.target.dtype).tiny
+    batches, weights, found = list[Particles](), [], 0
+    while found < size / 2 and len(batches) < _MOST_REDRAWS:
+        drawn = begin(walker, size)
+        particles, increments = walker.path.shift(drawn.particles, just_after)
+        log_weights = drawn.log_weights + increments
+        alive = log_weights > -math.inf
+        batches.append(particles[alive.to(particles.z.device)])
+        weights.append(log_weights[alive])
+        found += len(batches[-1])
+    if found == 0:
+        raise no_support_error(walker.path, size * len(batches), 0.0)
+    log_weights = torch.cat(weights)
+    log_z = log_mean_exp(log_weights) + math.log(found / (size * len(batches)))
+    picks = systematic(normalize(log_weights), size, walker.generator)
+    return Population.of(concatenate(batches)[picks], log_z.repeat(size))
+
+
+def _measure(
+    walker: Walker, size: int, betas: list[float], table: TuningTable, stage: str
+) -> Survey:
+    """A round on given levels with one frozen kernel step each, as the real run will take."""
+    population = _survivors(walker, size)
+    lengths, log_z = [], [population.log_z]
+    for done, beta in enumerate(betas[1:], 1):
+        level = anneal(walker, population, beta, table.at(beta), resample_below=0.5)
+        population = level.population
+        lengths.append(level.length)
+        log_z.append(population.log_z)
+        walker.report(stage, done / (len(betas) - 1))
+    return Survey(
+        betas, torch.stack(lengths).tolist(), torch.stack(log_z).tolist(), table, population
+    )
+
+
+def _tune_schedule(walker: Walker, survey: Survey, schedule: TunedSchedule, size: int) -> Plan:
+    if survey.betas[-1] < 1:  # the pilot ran out of levels; the run's weights will show the gap
+        survey = replace(survey, betas=[*survey.betas, 1.0], lengths=[*survey.lengths, 1.0])
+        estimates = []
+    else:
+        estimates = survey.estimates
+    most = schedule.levels or schedule.max_levels
+    needed = sum(survey.lengths) ** 2 / schedule.variance  # if the kernel mixed perfectly
+    for number in range(2, 1 + (schedule.rounds or _MOST_ROUNDS)):
+        trial = math.ceil(min(most, max(needed / 2, 2 * len(survey.table.betas))))
+        betas = respace(survey.betas, survey.lengths, trial)
+        survey = _measure(walker, size, betas, survey.table, f"pilot {number}")
+        estimates += survey.estimates
+        # n se² is the variance these levels give the log weights, slow mixing included.
+        needed = trial * size * estimates[-1][1] ** 2 / schedule.variance
+        if schedule.rounds is None and min(needed, most) <= 12 * trial:
+            break
+    levels = schedule.levels or max(1, math.ceil(min(most, needed)))
+    return Plan(respace(survey.betas, survey.lengths, levels), survey.table, estimates)

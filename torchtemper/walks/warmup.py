@@ -1,0 +1,42 @@
+"""Tune a kernel on its own chains at one level, before their draws count."""
+
+import math
+
+import torch
+
+from torchtemper.kernels.base import Tuning
+from torchtemper.paths.particles import Particles, concatenate
+from torchtemper.walks.walker import Walker
+
+_POOL = 1024
+_WINDOW_ENDS = (0.15, 0.3, 0.7)
+
+
+def warm_up(
+    walker: Walker, particles: Particles, tuning: Tuning, steps: int
+) -> tuple[Particles, Tuning]:
+    """The chains and their tuning after `steps` moves.
+
+    The step size adapts throughout, ever more gently. The mass is fitted at the end of each of
+    three windows, to draws pooled over its later half, so that even one chain can tune it.
+    """
+    weights = torch.full_like(particles.beta, 1 / len(particles))
+    boldness = min(1.0, math.sqrt(len(particles)) / 2)
+    ends = sorted({round(share * steps) for share in _WINDOW_ENDS} | {steps})
+    for first, end in zip([0, *ends], ends, strict=False):
+        pool, gap = [], math.ceil((end - first) * len(particles) / (2 * _POOL))
+        for step in range(first, end):
+            move = walker.move(particles, tuning)
+            particles = move.particles
+            tuning = walker.kernel.adapt(
+                tuning, move, weights, boldness / math.sqrt(1 + (step - first) / 4)
+            )
+            if 2 * step >= first + end - 1 and (end - 1 - step) % gap == 0:
+                pool.append(particles)
+            walker.report("warm-up", (step + 1) / steps)
+        if end < steps and len(pool) * len(particles) >= 10:
+            cloud = concatenate(pool)
+            tuning = walker.kernel.calibrate(
+                walker.path, tuning, cloud, torch.full_like(cloud.beta, 1 / len(cloud))
+            )
+    return particles, tuning
