@@ -79,3 +79,11 @@ __all__ = [
     "linear_schedule",
     "piecewise_schedule",
 ]
+
+from torchtemper import _aims, _chaining, _linked, _tempering  # noqa: E402
+from torchtemper._aims import *  # noqa: E402, F403
+from torchtemper._chaining import *  # noqa: E402, F403
+from torchtemper._linked import *  # noqa: E402, F403
+from torchtemper._tempering import *  # noqa: E402, F403
+
+__all__ += _aims.__all__ + _chaining.__all__ + _linked.__all__ + _tempering.__all__

@@ -1,0 +1,3 @@
+"""Public names of one family of methods."""
+
+__all__: list[str] = []
