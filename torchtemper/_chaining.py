@@ -1,3 +1,7 @@
 """Public names of one family of methods."""
 
-__all__: list[str] = []
+from torchtemper.families.fitting import MixtureFamily, NormalFamily, StudentFamily
+from torchtemper.families.mixture import Mixture
+from torchtemper.paths.fitted import FittedPath
+
+__all__ = ["FittedPath", "Mixture", "MixtureFamily", "NormalFamily", "StudentFamily"]

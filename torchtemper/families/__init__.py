@@ -1,0 +1,1 @@
+"""Densities fitted to weighted points: normal, Student-t and mixtures of them."""

@@ -1,0 +1,163 @@
+"""Families of densities, each able to pick the member that best matches weighted points."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchtemper.families import components, em
+from torchtemper.families.em import Cloud
+from torchtemper.families.mixture import Mixture, checked_df
+from torchtemper.runtime import checks
+from torchtemper.runtime.modes import plain_mode
+from torchtemper.runtime.precision import wide
+from torchtemper.stats.spread import standardize, weighted_quantile
+
+Covariance = Literal["auto", "full", "diagonal", "fixed"]
+
+_MOST_DENSE = 128
+_STEPS = 12
+
+
+class Family:
+    """What the families share: a form of covariance, tails, and a limit on the components."""
+
+    def __init__(self, covariance: Covariance, df: float | None, max_components: int) -> None:
+        options = ["auto", "full", "diagonal"] + ["fixed"] * (max_components == 1)
+        self.covariance = checks.one_of("covariance", covariance, options)
+        self.df = None if df is None else checked_df(df)
+        self.max_components = checks.whole("max_components", max_components)
+
+    def fit(
+        self, points: Tensor, log_weights: Tensor | None = None, *, start: Mixture | None = None
+    ) -> Mixture:
+        """The member that best matches `[n, d]` points, in their dtype. No randomness is used.
+
+        Points that are not finite, or whose log weight is not, are left out. What the rest cannot
+        tell is kept from `start`, an earlier fit, or else from the points' unweighted spread.
+        """
+        cloud = _cloud(points, log_weights, start)
+        with plain_mode(points.device):
+            rescale = self.covariance != "fixed"
+            first = self._shaped(_outline(points, rescale) if start is None else _widened(start))
+            if cloud is None:
+                return _like(first, points)
+            fitted = em.improve(first, cloud, _STEPS, rescale)
+            if max(self.max_components, len(first)) > 1:
+                fitted = components.choose(fitted, cloud, self.max_components, 2 * (start is None))
+            return _like(fitted[0] if self.df else _with_safe_tails(*fitted, cloud), points)
+
+    def _shaped(self, mixture: Mixture) -> Mixture:
+        """The nearest mixture with this family's tails and form of scale."""
+        scale = mixture.scale
+        dense = {"auto": 1 < mixture.dim <= _MOST_DENSE, "full": True, "fixed": mixture.dense}
+        if dense.get(self.covariance, False) != mixture.dense:
+            scale = scale.norm(dim=2) if mixture.dense else scale.diag_embed()
+        df = self.df or min(2 * mixture.df, _lightest_df(mixture.dim))
+        return replace(mixture, scale=scale, df=df)
+
+
+class NormalFamily(Family):
+    """Normal densities, matched by mean and covariance as in Evans (1991), section 2.
+
+    Args:
+        covariance: `"full"`, `"diagonal"`, or `"fixed"` to fit the mean only and keep the scale of
+            `start` (the identity, without one). `"auto"` is full up to 128 coordinates. Full
+            matrices are shrunk by the share of their correlations that is sampling noise.
+
+    Example:
+        >>> NormalFamily().fit(torch.tensor([[0.0], [4.0]]), torch.tensor([1.0, 3.0]).log()).loc
+        tensor([[3.]])
+    """
+
+    def __init__(self, *, covariance: Covariance = "auto") -> None:
+        super().__init__(covariance, math.inf, 1)
+
+
+class StudentFamily(Family):
+    """Student-t densities, matched by weighted maximum likelihood.
+
+    Args:
+        covariance: As for `NormalFamily`.
+        df: Degrees of freedom. By default half of what fits best, and at most 5 + d/2, so that
+            the fit's tails are heavier than those of the points.
+    """
+
+    def __init__(self, *, covariance: Covariance = "auto", df: float | None = None) -> None:
+        super().__init__(covariance, df, 1)
+
+
+class MixtureFamily(Family):
+    """Student-t mixtures with as many components as the effective sample size supports.
+
+    Args:
+        covariance: `"full"`, `"diagonal"` or `"auto"`, as for `NormalFamily`.
+        df: As for `StudentFamily`; `math.inf` gives normal components.
+        max_components: The most components to use.
+    """
+
+    def __init__(
+        self, *, covariance: Covariance = "auto", df: float | None = None, max_components: int = 16
+    ) -> None:
+        super().__init__(covariance, df, max_components)
+
+
+def refit(
+    mixture: Mixture, points: Tensor, log_weights: Tensor | None = None, steps: int = _STEPS
+) -> Mixture:
+    """`mixture` after weighted EM, with its components, tails and form of scale all kept."""
+    cloud = _cloud(points, log_weights, mixture)
+    if cloud is None:
+        return mixture
+    return _like(em.improve(_widened(mixture), cloud, steps)[0], points)
+
+
+def _cloud(points: Tensor, log_weights: Tensor | None, start: Mixture | None) -> Cloud | None:
+    """The points that count, or None if none does."""
+    checks.instance("points", points, Tensor, "torch.randn(100, 3)")
+    if points.ndim != 2 or not points.numel() or not points.is_floating_point():
+        raise ValueError(
+            f"points must be floating, of shape [n, d], not {points.dtype} {list(points.shape)}."
+        )
+    if start is not None:
+        checks.instance("start", start, Mixture, "an earlier fit")
+        if start.dim != points.shape[1]:
+            raise ValueError(f"The points have {points.shape[1]} columns, but start is {start}.")
+    values = wide(points.detach())
+    logs = values.new_zeros(len(values)) if log_weights is None else wide(log_weights.detach())
+    if logs.shape != values.shape[:1]:
+        raise ValueError(f"log_weights has shape {list(logs.shape)}, not [{len(values)}].")
+    kept = (logs + values.sum(1)).isfinite()
+    return Cloud(values[kept], logs[kept].softmax(0), points.dtype) if kept.any() else None
+
+
+def _outline(points: Tensor, rescale: bool) -> Mixture:
+    """A normal with the points' median and robust spread, and scale 1 where they have none."""
+    values = wide(points.detach()).nan_to_num(0.0, 0.0, 0.0)
+    weights = values.new_full((len(values),), 1 / len(values))
+    spread = standardize(values, weights)[1][None]
+    median = weighted_quantile(values, weights, values.new_full((1,), 0.5))
+    usable = (spread > torch.finfo(points.dtype).tiny ** 0.5) & rescale
+    return Mixture(median, torch.where(usable, spread, 1.0), values.new_zeros(1))
+
+
+def _lightest_df(dim: int) -> float:
+    return 10.0 + dim
+
+
+def _with_safe_tails(mixture: Mixture, seen: em.Assignment, cloud: Cloud) -> Mixture:
+    """The mixture with half the degrees of freedom that fit best."""
+    squares, top = seen.whitened.square().sum(2), _lightest_df(mixture.dim)
+    options = [top / 2**k for k in range(int(math.log2(top)) + 1)]
+    fits = [mixture._log_joint(squares, df).logsumexp(0) @ cloud.weights for df in options]
+    return replace(mixture, df=max(1.0, options[int(torch.stack(fits).argmax())] / 2))
+
+
+def _widened(mixture: Mixture) -> Mixture:
+    return replace(mixture, loc=wide(mixture.loc))
+
+
+def _like(mixture: Mixture, points: Tensor) -> Mixture:
+    return replace(mixture, loc=mixture.loc.to(points))

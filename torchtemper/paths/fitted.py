@@ -1,0 +1,89 @@
+"""The path that starts from a density fitted to the target, in place of the prior."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.runtime import checks
+from torchtemper.runtime.trees import map_tensors, select, sum_each
+from torchtemper.targets.inspection import Slope, slope_of
+from torchtemper.targets.space import Space
+
+
+class FittedPath(Path):
+    """p_β = q^(1 - β) × (prior × likelihood)^β, with q = (1 - s) × `fit` + s × prior.
+
+    Z is still the target's own. Mass that q misses can be missed by the run without a warning.
+
+    Args:
+        fit: A normalised density on the target's flat `[n, dim]` coordinates, with `sample` and
+            `log_prob`, such as a `Mixture`. It follows the target's dtype and device.
+        prior_share: The defensive share s. Above 0, target / q is at most likelihood / s.
+
+    Example:
+        >>> from torchtemper import AIS, Mixture, Posterior
+        >>> target = Posterior(torch.distributions.Normal(0.0, 1.0), lambda x: -0.5 * x**2)
+        >>> fit = Mixture(torch.zeros(1, 1), torch.full((1, 1), 0.5**0.5), torch.zeros(1))
+        >>> round(float(AIS(target, path=FittedPath(fit), schedule=[1])(64).log_z), 4)
+        -0.3466
+    """
+
+    _starts_normalized = True
+
+    def __init__(self, fit: Any, *, prior_share: float = 0.0) -> None:
+        if not (hasattr(fit, "sample") and hasattr(fit, "log_prob")):
+            raise TypeError(f"fit must have sample and log_prob, as a Mixture has. It is {fit!r}.")
+        self.fit = fit
+        self.prior_share = 0.0 if prior_share == 0 else checks.fraction("prior_share", prior_share)
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        log_prior, log_likelihood, _ = self.target.terms(z, *rows)
+        return (
+            defended_log_prob(self.fit, z, log_prior, self.prior_share),
+            log_prior,
+            log_likelihood,
+        )
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return 1 - beta, beta, beta
+
+    def draw(self, n: int) -> Tensor:
+        return defended_draw(self.fit, self.target.space, n, self.prior_share)
+
+    def _inspect(self) -> Slope:
+        space, like = self.target.space, self.target.space.like
+        self.fit = map_tensors(
+            lambda t: t.detach().to(like if t.is_floating_point() else like.device), self.fit
+        )
+        z = self.fit.sample(Size((16,)))
+        if not isinstance(z, Tensor) or z.shape != (16, space.dim):
+            seen = f"shape {['n', *z.shape[1:]]}" if isinstance(z, Tensor) else type(z)
+            raise ValueError(
+                f"fit must draw the target's flat coordinates, ['n', {space.dim}], not {seen}."
+            )
+        if ((z != z.round()) & space.is_discrete).any():
+            raise ValueError(
+                f"{space.label(space.discrete[0])} is discrete, but fit draws fractions for it."
+            )
+        own, target = slope_of("the fit's log_prob", self.fit.log_prob, space), super()._inspect()
+        return Slope(target.obstacle or own.obstacle, target.flat)
+
+
+def defended_draw(fit: Any, space: Space, n: int, prior_share: float) -> Tensor:
+    """Coordinates of `n` independent draws, each from the prior with chance `prior_share`."""
+    z = fit.sample(Size((n,))).to(space.like)
+    if prior_share == 0:
+        return z
+    return select(z.new_empty(n).uniform_() < prior_share, space.draw(n), z)
+
+
+def defended_log_prob(fit: Any, z: Tensor, log_prior: Tensor, prior_share: float) -> Tensor:
+    """The log density of `defended_draw` at `z`."""
+    log_fit = sum_each(fit.log_prob(z))
+    if prior_share == 0:
+        return log_fit
+    return torch.logaddexp(log_fit + math.log1p(-prior_share), log_prior + math.log(prior_share))
