@@ -80,10 +80,10 @@ __all__ = [
     "piecewise_schedule",
 ]
 
-from torchtemper import _aims, _chaining, _linked, _tempering  # noqa: E402
-from torchtemper._aims import *  # noqa: E402, F403
-from torchtemper._chaining import *  # noqa: E402, F403
-from torchtemper._linked import *  # noqa: E402, F403
-from torchtemper._tempering import *  # noqa: E402, F403
+from torchtemper import _aims, _chaining, _linked, _tempering
+from torchtemper._aims import *  # noqa: F403
+from torchtemper._chaining import *  # noqa: F403
+from torchtemper._linked import *  # noqa: F403
+from torchtemper._tempering import *  # noqa: F403
 
 __all__ += _aims.__all__ + _chaining.__all__ + _linked.__all__ + _tempering.__all__

@@ -32,6 +32,9 @@ class Path(ABC):
     cached = True
     """The terms do not depend on β, so changing β needs no new evaluation."""
 
+    nested = False
+    """No level has mass where the one before it has none, so runs need not watch for that."""
+
     _starts_normalized = False  # p₀ is known to be the very density that `draw` samples
 
     target: Target

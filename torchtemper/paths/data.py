@@ -27,7 +27,7 @@ class DataPath(Path):
     """
 
     cached = False
-    _starts_normalized = True
+    nested = _starts_normalized = True
 
     def __init__(
         self, blocks: int = 10, pointwise: Callable[[Points], Tensor] | None = None

@@ -12,7 +12,7 @@ from torchtemper.runtime import checks
 class GeometricPath(Path):
     """p_β = prior × likelihood^β, equation (3) of Neal (1998). Every sampler's default."""
 
-    _starts_normalized = True
+    nested = _starts_normalized = True
 
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
         return torch.ones_like(beta), beta
@@ -29,7 +29,7 @@ class PoweredPath(Path):
     target^floor must have a finite integral, which heavy tails can prevent.
     """
 
-    _starts_normalized = True
+    nested = _starts_normalized = True
 
     def __init__(self, floor: float = 0.01) -> None:
         self.floor = checks.fraction("floor", floor)

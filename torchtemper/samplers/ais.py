@@ -19,7 +19,7 @@ from torchtemper.samplers.base import Row, Sampler, one_start_each
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import anneal, begin
+from torchtemper.walks.annealing import anneal, begin, support_row
 from torchtemper.walks.pilot import Plan, make_plan
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
@@ -87,7 +87,7 @@ class AIS(Sampler[_State]):
         return _State(replace(plan, betas=betas), begin(walker, n, start), 0, [], {})
 
     def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
-        beta = state.plan.betas[state.level + 1]
+        previous, beta = state.plan.betas[state.level : state.level + 2]
         level = anneal(walker, state.population, beta, state.plan.table.at(beta))
         z, log_weights = level.population.particles.z, level.population.log_weights
         state = replace(state, population=level.population, level=state.level + 1)
@@ -95,7 +95,8 @@ class AIS(Sampler[_State]):
             state = replace(state, final_draws=[*state.final_draws, z])
         elif self._keep_all or beta in self._keep:
             state = replace(state, kept={**state.kept, beta: [z, log_weights]})
-        return state, {"beta": beta, **level.row(), **_spreads(log_weights)}
+        support = support_row(walker.path, level.population, previous)
+        return state, {"beta": beta, **level.row(), **_spreads(log_weights), **support}
 
     def _share_done(self, state: _State) -> float:
         return state.level / (len(state.plan.betas) - 1)
@@ -105,16 +106,9 @@ class AIS(Sampler[_State]):
         draws = state.final_draws or [population.particles.z]
         result = self._weigh(draws, population.log_weights, state.plan.betas[state.level])
         result.levels = {beta: self._weigh([z], w, beta) for beta, (z, w) in state.kept.items()}
-        result.warnings += diagnostics.stuck_kernel(
-            history.get("moved", []), history.get("beta", [])
+        result.warnings += diagnostics.annealing_faults(
+            walker.path, population, history, state.plan
         )
-        result.warnings += diagnostics.lost_precision(
-            walker.path, population.particles, population.log_weights
-        )
-        if result.beta == 1:
-            result.warnings += diagnostics.pilot_disagrees(
-                state.plan.estimates, population.log_z, population.log_z_se
-            )
         return result
 
     def _weigh(self, draws: list[Tensor], log_weights: Tensor, beta: float) -> Result:

@@ -8,6 +8,8 @@ from torchtemper.paths.particles import Particles
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import normalize
 from torchtemper.targets.inspection import piled_columns
+from torchtemper.walks.pilot import Plan
+from torchtemper.walks.population import Population
 
 
 def low_ess(ess: Tensor, n: int) -> list[str]:
@@ -52,6 +54,17 @@ def stuck_kernel(moved: list[float], betas: list[float]) -> list[str]:
     ]
 
 
+def lost_support(unreachable: list[float]) -> list[str]:
+    """`unreachable` is each level's share of mass where the level before it has none."""
+    if not any(unreachable):
+        return []
+    return [
+        "The path loses its support: some levels have mass where the level before has none, so "
+        f"log Z is too low, by about {sum(unreachable):.2g} or more, however large n is. Use LIS, "
+        "or a path whose supports are nested."
+    ]
+
+
 def chains_disagree(r_hat: Tensor, steps: int) -> list[str]:
     """Short chains scatter by chance, so the limit is wider for them."""
     if r_hat <= 1.05 + 4 / steps:
@@ -71,6 +84,19 @@ def pilot_disagrees(estimates: list[list[float]], log_z: Tensor, log_z_se: Tenso
                 "run has missed part of the posterior. Use a larger n or more levels."
             ]
     return []
+
+
+def annealing_faults(
+    path: Path, population: Population, history: dict[str, list[float]], plan: Plan
+) -> list[str]:
+    """The checks that suit any population carried along a path."""
+    betas = history.get("beta", [])
+    found = stuck_kernel(history.get("moved", []), betas)
+    found += lost_support(history.get("unreachable", []))
+    found += lost_precision(path, population.particles, population.log_weights)
+    if betas[-1:] == [1]:
+        found += pilot_disagrees(plan.estimates, population.log_z, population.log_z_se)
+    return found
 
 
 def unfinished(beta: float, remedy: str) -> list[str]:

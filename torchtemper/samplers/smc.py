@@ -16,7 +16,7 @@ from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler, one_start_each
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import anneal, begin
+from torchtemper.walks.annealing import anneal, begin, support_row
 from torchtemper.walks.pilot import Plan, explore, make_plan, pilot_size
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
@@ -94,6 +94,7 @@ class SMC(Sampler[_State]):
         moves = self.moves or table.moves_at(beta)
         level = anneal(walker, population, beta, table.at(beta), moves, self._threshold)
         row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
+        row |= support_row(walker.path, level.population, state.beta)
         return _State(state.plan, level.population, beta, state.level + 1), row
 
     def _share_done(self, state: _State) -> float:
@@ -121,14 +122,7 @@ class SMC(Sampler[_State]):
         result.warnings += diagnostics.heavy_tail(k, log_weights)
         if any(history.get("resampled", [])):
             result.warnings += diagnostics.collapsed_ancestry(population.families, n)
-        result.warnings += diagnostics.stuck_kernel(
-            history.get("moved", []), history.get("beta", [])
+        result.warnings += diagnostics.annealing_faults(
+            walker.path, population, history, state.plan
         )
-        result.warnings += diagnostics.lost_precision(
-            walker.path, population.particles, log_weights
-        )
-        if state.beta == 1:
-            result.warnings += diagnostics.pilot_disagrees(
-                state.plan.estimates, population.log_z, population.log_z_se
-            )
         return result

@@ -30,6 +30,7 @@ class Network(nn.Module):
             raise ValueError("The module has no trainable parameters to sample.")
         self.module = copy.deepcopy(module).eval().requires_grad_(False)
         self.layers = _linear_stack(self.module)
+        self.slots = _slots(self.module, set(self.shapes))
         self._each = OverPoints(self._one)
 
     def train(self, mode: bool = True) -> "Network":
@@ -43,7 +44,8 @@ class Network(nn.Module):
         return self._each(weights, x)
 
     def _one(self, weights: dict[str, Tensor], x: Tensor) -> Any:
-        return functional_call(self.module, weights, (x,))
+        placed = {slot: weights[name] for slot, name in self.slots.items()}
+        return functional_call(self.module, placed, (x,), tie_weights=False)
 
     def _rows_last(self, layers: list[str], weights: dict[str, Tensor], x: Tensor) -> Tensor:
         """Activations are `[n, units, rows]`, so that every loop runs along the long axis."""
@@ -64,6 +66,20 @@ class Network(nn.Module):
             if bias is not None:
                 h = h + bias.unsqueeze(-1)
         return h.mT
+
+
+def _slots(module: nn.Module, sampled: set[str]) -> dict[str, str]:
+    """Each attribute that holds a sampled parameter, and that parameter's name.
+
+    `functional_call` can find ties itself, but then fails to restore a layer that is used twice.
+    """
+    names = {id(parameter): name for name, parameter in module.named_parameters()}
+    return {
+        slot: names[id(parameter)]
+        for prefix, part in module.named_modules()
+        for slot, parameter in part.named_parameters(prefix, recurse=False, remove_duplicate=False)
+        if names[id(parameter)] in sampled
+    }
 
 
 def _linear_stack(module: nn.Module) -> list[str] | None:

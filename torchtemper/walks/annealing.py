@@ -1,5 +1,6 @@
 """The annealing walk: weigh, perhaps resample, then move (Neal 1998, equations 4 and 5)."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchtemper.kernels.base import Tuning
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
-from torchtemper.stats.weights import discrepancy
+from torchtemper.stats.weights import discrepancy, normalize
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
 
@@ -89,6 +90,17 @@ def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor
     """
     shares = weights @ (before.z != after.z).to(weights)
     return torch.where(path.target.space.is_discrete, 1.0, shares).min()
+
+
+def support_row(path: Path, population: Population, previous: float) -> dict[str, Tensor | float]:
+    """For the history: the weight that has moved to where the `previous` level has no density.
+
+    No run can arrive with that mass, so its share of Z is lost (Neal 2005, on shifted uniforms).
+    """
+    if path.nested:
+        return {}
+    outside = path.increment(population.particles, previous) == -math.inf
+    return {"unreachable": normalize(population.log_weights) @ outside.to(population.log_weights)}
 
 
 def no_support_error(path: Path, count: int, beta: float) -> ValueError:
