@@ -1,10 +1,8 @@
 """Annealed importance sampling (Neal 1998)."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchtemper.kernels.base import Kernel
@@ -16,8 +14,7 @@ from torchtemper.runtime import checks
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler, one_start_each
-from torchtemper.stats.pareto import pareto_k
-from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se
+from torchtemper.stats.weights import spreads
 from torchtemper.targets.base import Target
 from torchtemper.walks.annealing import anneal, begin, support_row
 from torchtemper.walks.pilot import Plan, make_plan
@@ -52,6 +49,7 @@ class AIS(Sampler[_State]):
     The other arguments are those of every `Sampler`.
 
     Example:
+        >>> import math, torch
         >>> from torchtemper import Posterior
         >>> target = Posterior(torch.distributions.Normal(0.0, 1.0), lambda x: -0.5 * x**2)
         >>> result = AIS(target)(1024, seed=0)
@@ -96,7 +94,7 @@ class AIS(Sampler[_State]):
         elif self._keep_all or beta in self._keep:
             state = replace(state, kept={**state.kept, beta: [z, log_weights]})
         support = support_row(walker.path, level.population, previous)
-        return state, {"beta": beta, **level.row(), **_spreads(log_weights), **support}
+        return state, {"beta": beta, **level.row(), **spreads(log_weights), **support}
 
     def _share_done(self, state: _State) -> float:
         return state.level / (len(state.plan.betas) - 1)
@@ -104,38 +102,11 @@ class AIS(Sampler[_State]):
     def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
         population = state.population
         draws = state.final_draws or [population.particles.z]
-        result = self._weigh(draws, population.log_weights, state.plan.betas[state.level])
-        result.levels = {beta: self._weigh([z], w, beta) for beta, (z, w) in state.kept.items()}
+        result = self._weigh_runs(draws, population.log_weights, state.plan.betas[state.level])
+        result.levels = {
+            beta: self._weigh_runs([z], w, beta) for beta, (z, w) in state.kept.items()
+        }
         result.warnings += diagnostics.annealing_faults(
             walker.path, population, history, state.plan
         )
         return result
-
-    def _weigh(self, draws: list[Tensor], log_weights: Tensor, beta: float) -> Result:
-        n, k = len(log_weights), pareto_k(log_weights)
-        runs = torch.arange(n, device=log_weights.device)
-        result = self._assemble(
-            torch.cat(draws),
-            log_weights.repeat(len(draws)),
-            log_z=log_mean_exp(log_weights),
-            log_z_se=log_mean_se(log_weights),
-            ess=effective_size(log_weights),
-            groups=runs.repeat(len(draws)) if len(draws) > 1 else None,
-            beta=beta,
-            details={"pareto_k": k, **_spreads(log_weights)},
-        )
-        result.warnings += diagnostics.low_ess(result.ess, n) + diagnostics.heavy_tail(
-            k, log_weights
-        )
-        return result
-
-
-def _spreads(log_weights: Tensor) -> dict[str, Tensor]:
-    """Var w*, W = log(1 + Var w*), and the variance of the finite log weights."""
-    variance = (len(log_weights) / effective_size(log_weights) - 1).clamp(min=0)
-    finite = torch.where(log_weights > -math.inf, log_weights, math.nan)
-    return {
-        "weight_variance": variance,
-        "W": variance.log1p(),
-        "log_weight_variance": (finite - finite.nanmean()).square().nanmean(),
-    }

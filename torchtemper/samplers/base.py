@@ -14,19 +14,22 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.particles import Particles
 from torchtemper.paths.tally import Tally
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
 from torchtemper.runtime import checks
 from torchtemper.runtime.compiler import Compiler
 from torchtemper.runtime.modes import plain_mode
-from torchtemper.runtime.precision import deliver
+from torchtemper.runtime.precision import deliver, wide
 from torchtemper.runtime.randomness import seeded, stream_of
 from torchtemper.runtime.records import pack, record, unpack
 from torchtemper.runtime.trees import Points
 from torchtemper.samplers import diagnostics
+from torchtemper.samplers.chains import report_chains
 from torchtemper.samplers.progress import Progress
-from torchtemper.stats.weights import effective_size
+from torchtemper.stats.pareto import pareto_k
+from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se, spreads
 from torchtemper.targets.base import Target
 from torchtemper.walks.walker import Walker
 
@@ -220,6 +223,47 @@ class Sampler(nn.Module, ABC, Generic[State]):
             beta=beta,
             details={name: deliver(value, device) for name, value in (details or {}).items()},
         )
+
+    def _weigh_runs(self, draws: list[Tensor], log_weights: Tensor, beta: float) -> Result:
+        """The result of independent weighted runs, each with a row in every one of `draws`."""
+        n, k = len(log_weights), pareto_k(log_weights)
+        runs = torch.arange(n, device=log_weights.device)
+        result = self._assemble(
+            torch.cat(draws),
+            log_weights.repeat(len(draws)),
+            log_z=log_mean_exp(log_weights),
+            log_z_se=log_mean_se(log_weights),
+            ess=effective_size(log_weights),
+            groups=runs.repeat(len(draws)) if len(draws) > 1 else None,
+            beta=beta,
+            details={"pareto_k": k, **spreads(log_weights)},
+        )
+        result.warnings += diagnostics.low_ess(result.ess, n) + diagnostics.heavy_tail(
+            k, log_weights
+        )
+        return result
+
+    def _chain_result(
+        self,
+        walker: Walker,
+        draws: Tensor,
+        particles: Particles,
+        n: int,
+        history: dict[str, list[float]],
+    ) -> Result:
+        """The first `n` of `[steps, chains, dim]` draws at β = 1, or else the `particles`."""
+        report = report_chains(draws if len(draws) else particles.z[None], n)
+        equal = wide(report.z.new_zeros(len(report.z)))
+        result = self._assemble(
+            report.z, equal, ess=report.ess, groups=report.groups, details={"r_hat": report.r_hat}
+        )
+        result.warnings += report.warnings
+        if moved := history.get("moved"):
+            result.warnings += diagnostics.stuck_kernel([sum(moved) / len(moved)], [1.0])
+        result.warnings += diagnostics.lost_precision(
+            walker.path, particles, torch.zeros_like(particles.beta)
+        )
+        return result
 
     def _bind(self) -> tuple[Path, Kernel]:
         with plain_mode(self.target.device), seeded(0, 0, self.target.device):

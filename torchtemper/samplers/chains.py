@@ -10,6 +10,7 @@ from torchtemper.paths.particles import Particles
 from torchtemper.runtime.precision import wide
 from torchtemper.samplers import diagnostics
 from torchtemper.stats.chains import autocorrelation_time, batch_labels, ranks, split_r_hat
+from torchtemper.walks.pilot import Survey
 from torchtemper.walks.walker import Walker
 
 _LEAST_STEPS = 8
@@ -31,6 +32,13 @@ def chains_at(walker: Walker, start: Tensor, chains: int) -> Particles:
     if len(dead := particles.log_density.isinf().nonzero()):
         raise ValueError(f"The target's density is zero or NaN at start point {int(dead[0])}.")
     return particles
+
+
+def chains_from(walker: Walker, survey: Survey, chains: int) -> Particles:
+    """Chains at β = 1 on particles picked at random from the end of a pilot."""
+    found = survey.population.particles
+    picks = torch.randperm(len(found), generator=walker.generator, device=found.z.device)
+    return walker.path.shift(found[picks[:chains]], 1.0)[0]
 
 
 @dataclass(frozen=True, eq=False)

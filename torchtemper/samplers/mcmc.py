@@ -11,11 +11,9 @@ from torchtemper.paths.evaluator import Compile
 from torchtemper.paths.particles import Particles
 from torchtemper.result import Result
 from torchtemper.runtime import checks
-from torchtemper.runtime.precision import wide
 from torchtemper.runtime.records import record
-from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler
-from torchtemper.samplers.chains import chains_at, count_chains, report_chains
+from torchtemper.samplers.chains import chains_at, chains_from, count_chains
 from torchtemper.targets.base import Target
 from torchtemper.walks.annealing import share_moved
 from torchtemper.walks.pilot import explore, pilot_size
@@ -68,9 +66,7 @@ class MCMC(Sampler[_State]):
         chains = count_chains(self.chains, n, start)
         if start is None:
             survey = explore(walker, max(chains, pilot_size(chains)))
-            found, tuning = survey.population.particles, survey.table.at(1.0)
-            picks = torch.randperm(len(found), generator=walker.generator, device=found.z.device)
-            particles = walker.path.shift(found[picks[:chains]], 1.0)[0]
+            particles, tuning = chains_from(walker, survey, chains), survey.table.at(1.0)
         else:
             particles, tuning = (
                 chains_at(walker, start, chains),
@@ -93,17 +89,5 @@ class MCMC(Sampler[_State]):
         return state.level / len(state.draws)
 
     def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
-        report = report_chains(
-            state.draws[: state.level] if state.level else state.particles.z[None], state.n
-        )
-        equal = wide(report.z.new_zeros(len(report.z)))
-        result = self._assemble(
-            report.z, equal, ess=report.ess, groups=report.groups, details={"r_hat": report.r_hat}
-        )
-        result.warnings += report.warnings
-        if moved := history.get("moved"):
-            result.warnings += diagnostics.stuck_kernel([sum(moved) / len(moved)], [1.0])
-        result.warnings += diagnostics.lost_precision(
-            walker.path, state.particles, torch.zeros_like(state.particles.beta)
-        )
-        return result
+        draws = state.draws[: state.level]
+        return self._chain_result(walker, draws, state.particles, state.n, history)

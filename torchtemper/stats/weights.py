@@ -28,6 +28,17 @@ def effective_size(log_weights: Tensor) -> Tensor:
     return normalize(log_weights).square().sum(-1).reciprocal()
 
 
+def spreads(log_weights: Tensor) -> dict[str, Tensor]:
+    """Var w*, W = log(1 + Var w*), and the variance of the finite log weights."""
+    variance = (len(log_weights) / effective_size(log_weights) - 1).clamp(min=0)
+    finite = torch.where(log_weights > -math.inf, log_weights, math.nan)
+    return {
+        "weight_variance": variance,
+        "W": variance.log1p(),
+        "log_weight_variance": (finite - finite.nanmean()).square().nanmean(),
+    }
+
+
 def discrepancy(log_weights: Tensor, increments: Tensor) -> Tensor:
     """log(E[g²] / E[g]²) for the weight factors g = exp(`increments`) of one step.
 

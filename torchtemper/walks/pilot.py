@@ -4,7 +4,7 @@ Tuning on the very particles that estimate Z would bias it, so a run only reads 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -45,13 +45,17 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What one pilot round saw: the length of each step, and log Z at each of `betas`."""
+    """What one pilot round saw: the length of each step, and log Z at each of `betas`.
+
+    `clouds` holds the equally weighted particles at each of `betas`, if they were asked for.
+    """
 
     betas: list[float]
     lengths: list[float]
     log_z: list[float]
     table: TuningTable
     population: Population
+    clouds: list[Particles] = field(default_factory=list)
 
     @property
     def estimates(self) -> list[list[float]]:
@@ -64,14 +68,20 @@ def pilot_size(n: int) -> int:
 
 
 def make_plan(
-    walker: Walker, schedule: AdaptiveSchedule | TunedSchedule | list[float], n: int
+    walker: Walker,
+    schedule: AdaptiveSchedule | TunedSchedule | list[float],
+    n: int,
+    survey: Survey | None = None,
 ) -> Plan:
-    """The levels and tuning for a run of `n`, from as many pilot rounds as `schedule` needs."""
+    """The levels and tuning for a run of `n`, from as many pilot rounds as `schedule` needs.
+
+    A `survey` that is already made serves as the first round.
+    """
     if isinstance(schedule, list) and not walker.kernel.adapts:
         tuning = walker.kernel.initial_tuning(walker.path.target.space.like)
         return Plan(schedule, TuningTable([0.0], [tuning], [1]), [])
     size = pilot_size(n)
-    survey = explore(
+    survey = survey or explore(
         walker, size, schedule if isinstance(schedule, AdaptiveSchedule) else _EXPLORATION
     )
     if isinstance(schedule, TunedSchedule):
@@ -81,12 +91,15 @@ def make_plan(
     )
 
 
-def explore(walker: Walker, size: int, schedule: AdaptiveSchedule = _EXPLORATION) -> Survey:
+def explore(
+    walker: Walker, size: int, schedule: AdaptiveSchedule = _EXPLORATION, keep_clouds: bool = False
+) -> Survey:
     """An adaptive SMC run in which the kernel tunes itself at every level."""
     path, kernel = walker.path, walker.kernel
     population = _survivors(walker, size)
     tuning = kernel.initial_tuning(path.target.space.like)
     betas, lengths, log_z, tunings, moves = [0.0], list[float](), [], [], []
+    clouds: list[Particles] = []
     while True:
         tuning = kernel.calibrate(path, tuning, population.particles, population.weights)
         population = population.resampled(walker.generator)
@@ -96,9 +109,12 @@ def explore(walker: Walker, size: int, schedule: AdaptiveSchedule = _EXPLORATION
         log_z.append(float(population.log_z))
         tunings.append(tuning)
         moves.append(count)
+        clouds += [particles] * keep_clouds
         walker.report("pilot 1", betas[-1])
         if betas[-1] == 1 or len(lengths) == schedule.max_levels:
-            return Survey(betas, lengths, log_z, TuningTable(betas, tunings, moves), population)
+            return Survey(
+                betas, lengths, log_z, TuningTable(betas, tunings, moves), population, clouds
+            )
         betas.append(schedule.next_beta(path, particles, population.log_weights, betas[-1]))
         population, length = weigh(path, population, betas[-1])
         lengths.append(float(length))

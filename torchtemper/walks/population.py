@@ -81,7 +81,10 @@ class Population:
 
     def resampled(self, generator: Generator) -> "Population":
         """Equally weighted particles, by systematic resampling."""
-        picks = systematic(normalize(self.log_weights), len(self), generator)
+        return self.copied(systematic(normalize(self.log_weights), len(self), generator))
+
+    def copied(self, picks: Tensor) -> "Population":
+        """Equally weighted copies of the particles `picks`, which were drawn by weight."""
         gains, floor = self._accumulated()
         log_weights = self.log_z.repeat(len(self))
         return Population(self.particles[picks], log_weights, self.ancestors[picks], gains, floor)
