@@ -23,9 +23,13 @@ class RandomWalk(ContinuousKernel):
     """
 
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        proposal = path.evaluate(self.propose(particles, tuning, generator), particles.beta)
+        return self.accept(particles, proposal, 0.0, generator)
+
+    def propose(self, particles: Particles, tuning: Tuning, generator: Generator) -> Tensor:
+        """Coordinates drawn from the symmetric proposal."""
         direction = metric.push(tuning, normal(self._read(particles.z), generator))
-        z = self._add(particles.z, self._step_sizes(tuning, particles, generator) * direction)
-        return self.accept(particles, path.evaluate(z, particles.beta), 0.0, generator)
+        return self._add(particles.z, self._step_sizes(tuning, particles, generator) * direction)
 
     def calibrate(
         self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
