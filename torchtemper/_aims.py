@@ -1,3 +1,6 @@
 """Public names of one family of methods."""
 
-__all__: list[str] = []
+from torchtemper.samplers.aims import AIMS
+from torchtemper.samplers.tmcmc import TMCMC
+
+__all__ = ["AIMS", "TMCMC"]

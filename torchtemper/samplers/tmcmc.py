@@ -1,0 +1,130 @@
+"""Transitional Markov chain Monte Carlo, as in Remark 8 of Beck and Zuev (2012)."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchtemper.kernels.base import Kernel, Move, Tuning
+from torchtemper.kernels.composite import Cycle
+from torchtemper.kernels.random_walk import RandomWalk
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.particles import Particles, concatenate
+from torchtemper.paths.schedules import AdaptiveSchedule
+from torchtemper.result import Result
+from torchtemper.runtime import checks
+from torchtemper.runtime.precision import wide
+from torchtemper.runtime.randomness import normal
+from torchtemper.samplers.base import Row, one_start_each
+from torchtemper.samplers.smc import SMC, _State
+from torchtemper.stats.resampling import systematic
+from torchtemper.targets.base import Target
+from torchtemper.walks.annealing import Level, begin, share_moved, support_row, weigh
+from torchtemper.walks.charts import OwnChart
+from torchtemper.walks.pilot import make_plan
+from torchtemper.walks.walker import Walker
+
+
+class TMCMC(SMC):
+    """SMC with random-walk moves, resampling at every level, and the schedule (25).
+
+    In Remark 8 a point drawn k times starts one chain of k steps. Heavy points then move further
+    than light ones, which is a bias that no n removes. So by default each copy has its own chain,
+    of a tuned random walk; a `scale` gives the paper's version, with a warning.
+
+    Args:
+        variation: The coefficient of variation δ of each level's weights, which keeps the share
+            1 / (1 + δ²) of the effective sample size.
+        scale: The standard deviation of the paper's steps, in the parameters' own coordinates.
+        max_levels: A run stops here, and says that it is unfinished.
+
+    The other arguments are those of every `Sampler`.
+    """
+
+    schedule: AdaptiveSchedule
+
+    def __init__(
+        self,
+        target: Target,
+        *,
+        variation: float = 1.0,
+        scale: float | None = None,
+        path: Path | None = None,
+        max_levels: int = 1000,
+        compile: Compile = "auto",
+        progress: bool = True,
+    ) -> None:
+        ess = 1 / (1 + checks.positive("variation", variation) ** 2)
+        super().__init__(
+            target,
+            path=path,
+            schedule=AdaptiveSchedule(ess, max_levels),
+            resample="always",
+            compile=compile,
+            progress=progress,
+        )
+        self._chained = scale is not None
+        if scale is not None:
+            OwnChart.check(target.space)
+            self.kernel = _OwnWalk(checks.positive("scale", scale))
+        elif size := len(target.space.continuous):
+            self.kernel = Cycle(RandomWalk(), repeats=min(2 + 2 * size, 32))
+
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+        if not self._chained:
+            return super()._begin(walker, n, start)
+        one_start_each(n, start)
+        return _State(make_plan(walker, [0.0, 1.0], n), begin(walker, n, start))
+
+    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+        if not self._chained:
+            return super()._advance(walker, state)
+        old = state.population
+        beta = self.schedule.next_beta(walker.path, old.particles, old.log_weights, state.beta)
+        weighed, length = weigh(walker.path, old, beta)
+        picks = systematic(weighed.log_weights.softmax(0), len(old), walker.generator)
+        copies = weighed.copied(picks)
+        move = _chain_copies(walker, copies.particles, picks)
+        moved = share_moved(walker.path, copies.particles, move.particles, copies.weights)
+        population = copies.moved_to(move.particles)
+        level = Level(population, weighed.ess, length, move.acceptance.mean(), moved, True)
+        row = {"beta": beta, **level.row(), "moves": 1, "resampled": True}
+        row |= support_row(walker.path, population, state.beta)
+        return _State(state.plan, population, beta, state.level + 1), row
+
+    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+        result = super()._result(walker, state, history)
+        if self._chained:
+            result.warnings.append(
+                "With a fixed scale, TMCMC runs longer chains from heavier points, a bias that "
+                "the standard errors leave out. Leave scale out, except to reproduce the paper."
+            )
+        return result
+
+
+def _chain_copies(walker: Walker, copies: Particles, picks: Tensor) -> Move:
+    """Replace the k copies of each point by k successive states of one chain. `picks` is sorted."""
+    depth = torch.arange(len(picks), device=picks.device) - torch.searchsorted(picks, picks)
+    lengths = picks.bincount()[picks[depth == 0]]
+    heads, moves = copies[depth == 0], []
+    for step in range(1, int(lengths.max()) + 1):
+        moves.append(walker.move(heads, {}))
+        heads, lengths = moves[-1].particles[lengths > step], lengths[lengths > step]
+    places = depth.argsort(stable=True).argsort()
+    acceptance = torch.cat([move.acceptance for move in moves])
+    return Move(concatenate([move.particles for move in moves])[places], acceptance[places])
+
+
+class _OwnWalk(Kernel):
+    """Metropolis with the proposal N(θ, scale² I) in the user's own coordinates."""
+
+    reversible = True
+
+    def __init__(self, scale: float) -> None:
+        self.scale = scale
+
+    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        space, chart = path.target.space, OwnChart()
+        x = chart.lift(space, particles.z, generator)
+        z = chart.lower(space, x + self.scale * wide(normal(particles.z, generator)))
+        correction = space.locate(particles.z).log_jacobian - space.locate(z).log_jacobian
+        return self.accept(particles, path.evaluate(z, particles.beta), correction, generator)
