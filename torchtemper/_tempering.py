@@ -1,3 +1,17 @@
-"""Public names of one family of methods."""
+"""Public names of simulated, parallel and importance tempering."""
 
-__all__: list[str] = []
+from torchtemper.kernels.reversible_jump import ReversibleJump
+from torchtemper.paths.ladders import geometric_ladder, harmonic_ladder
+from torchtemper.samplers.parallel import ParallelTempering
+from torchtemper.samplers.simulated import SimulatedTempering
+from torchtemper.stats.combination import Combination, combine
+
+__all__ = [
+    "Combination",
+    "ParallelTempering",
+    "ReversibleJump",
+    "SimulatedTempering",
+    "combine",
+    "geometric_ladder",
+    "harmonic_ladder",
+]

@@ -1,0 +1,147 @@
+"""One estimator from several importance samplers (Gramacy, Samworth and King 2010, section 2.1)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchtemper.runtime import checks
+from torchtemper.runtime.precision import deliver, wide
+from torchtemper.runtime.trees import Points, leaves, map_leaves
+from torchtemper.stats.chains import autocorrelation_time, ranks
+from torchtemper.stats.samples import WeightedSamples
+from torchtemper.stats.weights import effective_size
+
+Weighting = Literal["optimal", "autocorrelation", "naive", "cold"]
+
+_WATCHED_COLUMNS = 64
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Combination(WeightedSamples):
+    """The draws of several importance samplers, one sampler after another.
+
+    Attributes:
+        shares: λ, the part of the whole weight that each sampler has.
+        ess: The effective sample size of the combined weights, by the paper's equation (2).
+        sampler_ess: The same for each sampler alone, equation (8).
+    """
+
+    shares: Tensor
+    ess: Tensor
+    sampler_ess: Tensor
+
+
+def combine(
+    samples: Sequence[Points],
+    log_weights: Sequence[Tensor],
+    *,
+    weighting: Weighting = "optimal",
+    groups: Sequence[Tensor] | None = None,
+) -> Combination:
+    """Σᵢ λᵢ ĥᵢ, for self-normalised importance samplers ĥᵢ of one target.
+
+    No normalising constant is needed. A sampler with no draws, or no weight, gets no share.
+
+    Args:
+        samples: Each sampler's draws: a tensor or a dict of tensors, draws first.
+        log_weights: Each sampler's log importance weights.
+        weighting: With Wᵢ = Σⱼ wᵢⱼ, `"optimal"` is λᵢ ∝ Wᵢ² / Σⱼ wᵢⱼ², which maximises the
+            effective sample size (Proposition 2.1). `"autocorrelation"` divides each sampler's
+            effective size by the autocorrelation time of its draws, in their order (section 4).
+            `"naive"` is λᵢ ∝ Wᵢ, and `"cold"` keeps the last sampler alone.
+        groups: Each draw's chain or run, for standard errors. Samplers may share labels.
+
+    Example:
+        >>> x, even, uneven = torch.arange(4.0), torch.zeros(4), torch.tensor([0, -99, -99, -99.0])
+        >>> combine([x, x], [even, uneven]).shares.tolist()  # doctest: +NUMBER
+        [0.8, 0.2]
+    """
+    checks.one_of("weighting", weighting, get_args(Weighting))
+    _check_samplers(samples, log_weights, groups)
+    log_weights = [wide(w) for w in log_weights]
+    scores = log_scores(log_weights, weighting)
+    if weighting == "autocorrelation":
+        labels: Sequence[Tensor | None] = groups or [None for _ in samples]
+        scores = scores - torch.stack(list(map(_time, samples, labels))).log()
+    if scores.max() == -math.inf:
+        whose = "The last sampler has no" if weighting == "cold" else "No sampler has a"
+        raise ValueError(f"{whose} draw of positive weight.")
+    joined, device = join(log_weights, scores), leaves(samples[0])[0].device
+    return Combination(
+        map_leaves(lambda *parts: torch.cat(parts), *samples),
+        joined,
+        None if groups is None else torch.cat(list(groups)),
+        shares=deliver(scores.softmax(0), device),
+        ess=deliver(adjusted_size(joined), device),
+        sampler_ess=deliver(torch.stack([adjusted_size(w) for w in log_weights]), device),
+    )
+
+
+def log_scores(log_weights: Sequence[Tensor], weighting: Weighting) -> Tensor:
+    """log λ up to a constant, before any allowance for autocorrelation."""
+    if weighting in ("optimal", "autocorrelation"):
+        size = plain_size if weighting == "optimal" else adjusted_size
+        return torch.stack([size(w) for w in log_weights]).log()
+    scores = torch.stack([w.logsumexp(0) for w in log_weights])
+    if weighting == "cold":
+        scores[:-1] = -math.inf
+    return scores
+
+
+def join(log_weights: Sequence[Tensor], scores: Tensor) -> Tensor:
+    """log(λᵢ wᵢⱼ / Wᵢ) for all the draws, equation (5), with λ ∝ exp(`scores`)."""
+    shares = scores.log_softmax(0)
+    parts = [w.log_softmax(0) + share for w, share in zip(log_weights, shares, strict=True)]
+    return torch.cat(parts).nan_to_num(-math.inf, neginf=-math.inf)
+
+
+def plain_size(log_weights: Tensor) -> Tensor:
+    """ℓ = W² / Σ w², and 0 where there is no weight."""
+    return effective_size(log_weights).nan_to_num(0.0, 0.0)
+
+
+def adjusted_size(log_weights: Tensor) -> Tensor:
+    """T (T - 1) ℓ / (T² - ℓ) for T draws, equation (8). One draw counts as one."""
+    count, size = len(log_weights), plain_size(log_weights)
+    return size if count < 2 else count * (count - 1) * size / (count**2 - size)
+
+
+def watched_ranks(draws: Tensor) -> Tensor:
+    """Ranks among `[n, dim]` draws, in float64, for up to 64 evenly spaced columns."""
+    return wide(ranks(draws[:, None, :: math.ceil(draws.shape[1] / _WATCHED_COLUMNS)])[:, 0])
+
+
+def _time(points: Points, groups: Tensor | None) -> Tensor:
+    """The longest autocorrelation time of any coordinate, with the chains laid end to end."""
+    first = wide(leaves(points)[0])
+    if len(first) < 4:
+        return first.new_ones(())
+    draws = torch.cat([wide(x).reshape(len(x), -1) for x in leaves(points)], 1)
+    if groups is not None:
+        draws = draws[groups.to(draws.device).argsort(stable=True)]
+    return autocorrelation_time(watched_ranks(draws)[:, None]).max()
+
+
+def _check_samplers(
+    samples: Sequence[Points], log_weights: Sequence[Tensor], groups: Sequence[Tensor] | None
+) -> None:
+    if not isinstance(samples, Sequence) or not samples:
+        raise ValueError("samples must be a list that holds each sampler's draws.")
+    for name, vectors in [("log_weights", log_weights), ("groups", groups)]:
+        if vectors is None:
+            continue
+        if len(vectors) != len(samples):
+            raise ValueError(f"There are {len(samples)} samplers, but {name} has {len(vectors)}.")
+        for i, (points, vector) in enumerate(zip(samples, vectors, strict=True)):
+            checks.instance(f"{name}[{i}]", vector, Tensor, "torch.zeros(n)")
+            if vector.shape != (count := leaves(points)[0].shape[:1]):
+                raise ValueError(
+                    f"{name}[{i}] has shape {list(vector.shape)}, but that sampler's draws need "
+                    f"{list(count)}."
+                )
+            if not (vector < math.inf).all():
+                raise ValueError(f"{name}[{i}] holds NaN or +inf.")
