@@ -1,19 +1,22 @@
 """Transitional Markov chain Monte Carlo, as in Remark 8 of Beck and Zuev (2012)."""
 
+from functools import partial
+
 import torch
 from torch import Generator, Tensor
 
-from torchtemper.kernels.base import Kernel, Move, Tuning
+from torchtemper.kernels.base import Move
 from torchtemper.kernels.composite import Cycle
 from torchtemper.kernels.random_walk import RandomWalk
+from torchtemper.kernels.user import MetropolisHastings
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile
 from torchtemper.paths.particles import Particles, concatenate
 from torchtemper.paths.schedules import AdaptiveSchedule
 from torchtemper.result import Result
 from torchtemper.runtime import checks
-from torchtemper.runtime.precision import wide
 from torchtemper.runtime.randomness import normal
+from torchtemper.runtime.trees import Points, map_leaves
 from torchtemper.samplers.base import Row, one_start_each
 from torchtemper.samplers.smc import SMC, _State
 from torchtemper.stats.resampling import systematic
@@ -65,7 +68,9 @@ class TMCMC(SMC):
         self._chained = scale is not None
         if scale is not None:
             OwnChart.check(target.space)
-            self.kernel = _OwnWalk(checks.positive("scale", scale))
+            self.kernel = MetropolisHastings(
+                partial(_gaussian_step, checks.positive("scale", scale))
+            )
         elif size := len(target.space.continuous):
             self.kernel = Cycle(RandomWalk(), repeats=min(2 + 2 * size, 32))
 
@@ -114,17 +119,5 @@ def _chain_copies(walker: Walker, copies: Particles, picks: Tensor) -> Move:
     return Move(concatenate([move.particles for move in moves])[places], acceptance[places])
 
 
-class _OwnWalk(Kernel):
-    """Metropolis with the proposal N(θ, scale² I) in the user's own coordinates."""
-
-    reversible = True
-
-    def __init__(self, scale: float) -> None:
-        self.scale = scale
-
-    def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
-        space, chart = path.target.space, OwnChart()
-        x = chart.lift(space, particles.z, generator)
-        z = chart.lower(space, x + self.scale * wide(normal(particles.z, generator)))
-        correction = space.locate(particles.z).log_jacobian - space.locate(z).log_jacobian
-        return self.accept(particles, path.evaluate(z, particles.beta), correction, generator)
+def _gaussian_step(scale: float, points: Points, beta: Tensor, generator: Generator) -> Points:
+    return map_leaves(lambda x: x + scale * normal(x, generator), points)
