@@ -1,0 +1,151 @@
+"""Examples 3.1 and 3.2 of Beck and Zuev (2012), and checks of AIMS's errors and memory."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+import torchtemper as tt
+from torchtemper.problems import beck_zuev
+from torchtemper.problems.base import Problem
+from torchtemper.runtime.randomness import normal
+
+# d, N, c, and the paper's mean (coefficient of variation) for AIMS and for TMCMC.
+TABLE_2 = [
+    (2, 1000, 0.2, "0.29 (8.8%)", "0.28 (12.3%)"),
+    (4, 1000, 0.4, "0.51 (6.9%)", "0.54 (10.0%)"),
+    (6, 1000, 0.6, "0.64 (10.4%)", "0.65 (15.7%)"),
+    (10, 1000, 0.7, "0.76 (26.7%)", "none"),
+    (10, 2000, 0.6, "0.76 (12.2%)", "none"),
+    (20, 4000, 0.5, "0.95 (42.1%)", "none"),
+]
+
+
+def repeat(sampler: tt.Sampler, n: int, runs: int) -> list[tt.Result]:
+    return [sampler(n, seed=seed) for seed in range(runs)]
+
+
+def column(results: list[tt.Result], fn: Callable[[tt.Result], object]) -> Tensor:
+    return torch.stack([torch.as_tensor(fn(result), dtype=torch.float64) for result in results])
+
+
+def show(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def heading(*names: str) -> None:
+    show(*names)
+    print("|---" * len(names) + "|")
+
+
+def random_walks(problem: Problem, n: int, runs: int) -> Tensor:
+    """`[runs, 5n, 2]`: the paper's rival, a walk with c = 0.2 from the best of n prior draws."""
+    space = problem.target.space
+    z = space.draw(runs * n)
+    best = problem.target.terms(z).log_likelihood.reshape(runs, n).argmax(1)
+    start = space.points(z).reshape(runs, n, 2)[torch.arange(runs), best]
+    walk = tt.MetropolisHastings(lambda x, beta, generator: x + 0.2 * normal(x, generator))
+    chains = tt.MCMC(problem.target, kernel=walk, warmup=0, compile=False, progress=False)
+    return chains(5 * n * runs, start=start, seed=0).samples.reshape(-1, runs, 2).transpose(0, 1)
+
+
+def example_3_1(runs: int, size: float) -> None:
+    """A mode counts as found if it is the nearest one to 1% of the draws, within 3 σ."""
+    problem, means, n = beck_zuev.ten_modes(), beck_zuev.ten_means(), round(1000 * size)
+    inside = (torch.special.ndtr((10 - means) / 0.1) - torch.special.ndtr(-means / 0.1)).prod(1)
+    heading(
+        "Method",
+        "Calls",
+        "Modes found: mean, least",
+        "Runs with all ten",
+        "RMS error of a mode's share",
+    )
+
+    def report(name: str, draws: Tensor, calls: float) -> None:
+        distance, nearest = torch.cdist(draws, means[None]).min(-1)
+        member = torch.nn.functional.one_hot(nearest, len(means)).float()
+        found = ((member * (distance < 0.3)[..., None]).mean(1) >= 0.01).sum(1)
+        error = (member.mean(1) - inside / inside.sum()).square().mean().sqrt()
+        counts = f"{found.float().mean():.1f}, {found.min()}"
+        show(name, f"{calls:,.0f}", counts, f"{(found == 10).sum()} of {runs}", f"{error:.3f}")
+
+    for name, scale in [("AIMS, c = 0.2", 0.2), ("AIMS, default", None)]:
+        results = repeat(
+            tt.AIMS(problem.target, scale=scale, compile=False, progress=False), n, runs
+        )
+        calls = column(results, lambda r: r.evaluations).mean()
+        report(name, column(results, lambda r: r.samples).float(), float(calls))
+    report("Random walk, c = 0.2", random_walks(problem, n, runs), 6 * n)
+
+
+def table_2(method: str, runs: int, size: float, dims: Sequence[int]) -> None:
+    """The last column, the RMS of (estimate - exact) / standard error, should be near 1."""
+    heading(
+        "d, N", "Exact", "Paper", "c", "Mean (c.o.v.)", "Calls", "log Z: bias, sd", "Quiet runs",
+        "Their RMS errors in s.e.: mean, log Z",
+    )  # fmt: skip
+    for dim, n, c, *paper in (row for row in TABLE_2 if row[0] in dims):
+        problem, exact = beck_zuev.two_gaussians(dim), beck_zuev.expected_maximum(dim)
+        for scale in (c, None):
+            if method == "TMCMC" and scale is None and paper[1] == "none":
+                continue
+            sampler = getattr(tt, method)(
+                problem.target, scale=scale, compile=False, progress=False
+            )
+            results = repeat(sampler, round(n * size), runs)
+            mean, se = column(results, lambda r: torch.stack(r.expectation(lambda x: x.amax(1)))).T
+            miss = column(results, lambda r: r.log_z) - problem.log_z
+            scores = torch.stack(
+                [(mean - exact) / se, miss / column(results, lambda r: r.log_z_se)]
+            )
+            quiet = column(results, lambda r: len(r.warnings)) == 0
+            rms = scores[:, quiet].square().mean(1).sqrt()
+            show(
+                f"{dim}, {round(n * size)}",
+                f"{exact:.3f}",
+                paper[method == "TMCMC"],
+                scale or "default",
+                f"{mean.mean():.3f} ({mean.std() / mean.mean():.1%})",
+                f"{column(results, lambda r: r.evaluations).mean():,.0f}",
+                f"{miss.mean():+.3f}, {miss.std():.3f}",
+                int(quiet.sum()),
+                f"{rms[0]:.2f}, {rms[1]:.2f}" if quiet.any() else "none",
+            )
+
+
+def memory(size: float) -> None:
+    import resource  # Unix only
+
+    n = round(50_000 * size)
+    sampler = tt.AIMS(beck_zuev.two_gaussians(20).target, compile=False, progress=False).begin(
+        n, seed=0
+    )
+    rows = [sampler.step() for _ in range(2)]
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    print(f"Two levels, N = {n:,}, d = 20, {rows[-1]['evaluations']:,.0f} calls: {peak:.2f} GB")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["modes", "aims", "tmcmc", "memory"])
+    parser.add_argument("--runs", type=int, default=50)
+    parser.add_argument("--size", type=float, default=1.0, help="a multiple of the paper's N")
+    parser.add_argument("--dims", type=int, nargs="+", default=[row[0] for row in TABLE_2])
+    args = parser.parse_args(argv)
+    torch.manual_seed(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tt.TemperWarning)  # the tables count them
+        if args.study == "modes":
+            example_3_1(args.runs, args.size)
+        elif args.study == "memory":
+            memory(args.size)
+        else:
+            table_2(args.study.upper(), args.runs, args.size, args.dims)
+
+
+if __name__ == "__main__":
+    main()
