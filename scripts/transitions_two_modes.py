@@ -1,0 +1,38 @@
+"""Tempered transitions on the two modes of Neal (1998), with every chain started in the lesser.
+
+The narrow mode holds two thirds of the mass, but only a few percent of the walks come down in it.
+"""
+
+import argparse
+from collections.abc import Sequence
+
+import torch
+
+import torchtemper as tt
+from torchtemper.problems.neal import two_modes
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--transitions", type=int, default=150, help="the last fifth are kept")
+    parser.add_argument("--chains", type=int, default=512)
+    options = parser.parse_args(argv)
+    problem, kept = two_modes(), max(1, options.transitions // 5)
+    print(f"Exact: narrow mode 0.667, log Z = {problem.log_z:.3f}")
+    for linked in (False, True):
+        sampler = tt.TemperedTransitions(
+            problem.target,
+            kernel=tt.HMC(steps=2),
+            linked=linked,
+            every=1,
+            chains=options.chains,
+            warmup=options.transitions - kept,
+            compile=False,
+        )
+        result = sampler(kept * options.chains, seed=0, start=torch.ones(1, 6))
+        share, se = result.expectation(lambda x: x.sum(1) < 0)
+        print(f"{'Linked' if linked else 'Annealed'}: narrow mode {share:.3f} ± {se:.3f}, {result}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""The prior under ever tighter constraints on a score."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.runtime.precision import wide
+from torchtemper.targets.inspection import Slope, slope_of
+
+
+class ConstraintPath(Path):
+    """At β = j/n, the prior where the score exceeds the j-th of n `thresholds`; at 0, all of it.
+
+    The target's log likelihood plays the score. Particles keep it, so a change of β is free, and
+    only the prior's gradient is used.
+    """
+
+    nested = True
+    _starts_normalized = True
+
+    thresholds: Tensor
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return torch.ones_like(beta), torch.zeros_like(beta)
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        log_prior, score, _ = self.target.terms(z, *rows)
+        return log_prior, score.detach()
+
+    def _allows(self, terms: Tensor, beta: Tensor) -> Tensor:
+        number = (beta * len(self.thresholds)).round().long()
+        return (number == 0) | (terms[:, 1] > self.thresholds[number - 1])
+
+    def _temper(
+        self, z: Tensor, beta: Tensor, terms: Tensor, gradients: Tensor | None = None
+    ) -> Particles:
+        free = super()._temper(z, beta, terms, gradients)
+        log_density = torch.where(self._allows(terms, beta), free.log_density, -math.inf)
+        return replace(free, log_density=log_density)
+
+    def _log_ratio(self, particles: Particles, beta: Tensor, evaluated: Particles | None) -> Tensor:
+        alive = self._allows(particles.terms, beta) & (particles.log_density > -math.inf)
+        return wide(alive).log()
+
+    def _inspect(self) -> Slope:
+        super()._inspect()
+        space = self.target.space
+        self.thresholds = space.like.new_full((1,), -math.inf)
+        return slope_of("the prior's log_prob", lambda z: space.locate(z).log_prior, space)
+
+    def _check_end(self) -> None:
+        pass

@@ -1,0 +1,71 @@
+"""The path of the fast variables between two values of the slow ones (Neal 2005, section 5.3)."""
+
+import copy
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile, Evaluator
+from torchtemper.paths.tally import Tally
+from torchtemper.runtime.compiler import Compiler
+from torchtemper.targets.base import Target
+from torchtemper.targets.fast_slow import Cache, FastSlowDensity
+from torchtemper.targets.inspection import check_function, probe_points, slope_of
+
+End = tuple[Tensor, Cache]
+"""`[n, dim]` coordinates, of which only the slow columns count, and their cache."""
+
+
+class DraggingPath(Path):
+    """p_β(x) = p(x, y₀)^(1 - β) p(x, y₁)^β, where each particle has its own y₀ and y₁.
+
+    With one end it is p(x, y₀) at every β. It never calls the slow function.
+    """
+
+    target: FastSlowDensity
+    ends: list[End]
+
+    def between(self, *ends: End) -> Self:
+        """A copy with these ends, which adds to the same tally."""
+        path = copy.copy(self)
+        path.ends = list(ends)
+        # Rows are tied to their caches, so the batch is never cut into chunks.
+        path._evaluator = Evaluator(path.terms, [()], 1, len(ends[0][0]), False, Compiler())
+        return path
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        return [self.target.log_density(self.with_slow(z, y), cache) for y, cache in self.ends]
+
+    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
+        return (1 - beta, beta) if len(self.ends) == 2 else (torch.ones_like(beta),)
+
+    def with_slow(self, z: Tensor, other: Tensor) -> Tensor:
+        """`z` with the slow columns of `other`."""
+        return torch.where(self._is_slow, other, z)
+
+    def bind(
+        self, target: Target, compile: Compile = False, compiler: Compiler | None = None
+    ) -> Self:
+        assert isinstance(target, FastSlowDensity)
+        path, space = copy.copy(self), target.space
+        path.target, path.tally = target, Tally.empty(space)
+        flags = [column in target.slow_columns for column in range(space.dim)]
+        path._is_slow = torch.tensor(flags, device=target.device)
+        check_function("slow or fast", lambda z: target.terms(z).log_likelihood, space)
+        probe = probe_points(space)[0]
+        points, other = space.points(probe), space.points(path.with_slow(probe.flip(0), probe))
+        for name in target.slow_names:
+            if not torch.equal(points[name], other[name]):
+                raise ValueError(f"The support of the slow {name!r} depends on a fast variable.")
+        cache = target.cache_of(points)
+
+        def fast(z: Tensor) -> Tensor:
+            return target.fast(space.points(path.with_slow(z, probe)), cache)
+
+        path.slope = slope_of(target.role, fast, space)
+        return path
+
+    _is_slow: Tensor

@@ -1,0 +1,149 @@
+"""Reverse runs, and the bridge between them and forward runs (Neal 2005, section 2.3)."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.particles import Particles
+from torchtemper.result import Result
+from torchtemper.runtime import checks
+from torchtemper.runtime.precision import wide
+from torchtemper.runtime.trees import Points
+from torchtemper.samplers import diagnostics
+from torchtemper.samplers.ais import AIS
+from torchtemper.samplers.base import Row, Sampler
+from torchtemper.samplers.chains import chains_at
+from torchtemper.samplers.lis import LIS
+from torchtemper.samplers.two_way import join
+from torchtemper.stats.bridge import BRIDGES, Bridge
+from torchtemper.stats.resampling import systematic
+from torchtemper.stats.samples import WeightedSamples
+from torchtemper.walks.annealing import begin
+from torchtemper.walks.pilot import make_plan
+from torchtemper.walks.route import Arrival, Route, backwards, to_reference, visit
+from torchtemper.walks.walker import Walker
+
+
+def bridged(
+    sampler: AIS | LIS,
+    draws: Points | WeightedSamples,
+    n: int | None = None,
+    *,
+    bridge: Bridge = "optimal",
+    seed: int | None = None,
+) -> Result:
+    """log Z from `n` forward runs of `sampler` and from its reverse runs, which start at `draws`.
+
+    A forward run's r̂ estimates Z and a reverse run's ŝ estimates 1/Z, so the two sets can be
+    bridged. They also bound it: E log r̂ ≤ log Z ≤ -E log ŝ. The upper bound, the reverse estimate
+    and the bridged one all need `draws` to be true posterior draws.
+
+    Args:
+        sampler: An `AIS` or `LIS`, which gives the kernel, path and schedule.
+        draws: Independent posterior draws, one for each reverse run. A `Result` is resampled to
+            `n` draws, and the standard errors allow for its dependence.
+        n: The number of forward runs; by default, that of the draws.
+
+    Returns:
+        A result whose samples are the draws. Its `details` hold `lower_bound`, `upper_bound`,
+        their `gap`, `forward_log_z` and `reverse_log_z` with their `_se`, and each run's log r̂
+        and log ŝ as `forward` and `reverse`.
+
+    Example:
+        >>> from torchtemper import Posterior
+        >>> target = Posterior(torch.distributions.Normal(0.0, 1.0), lambda x: -0.5 * x**2)
+        >>> details = bridged(AIS(target), torch.randn(512) * 0.5**0.5, seed=0).details
+        >>> bool(details["lower_bound"] < -0.3466 < details["upper_bound"])
+        True
+    """
+    if not isinstance(sampler, AIS | LIS):
+        raise TypeError(f"sampler must be an AIS or an LIS, such as LIS(target), not {sampler!r}.")
+    if draws is None:
+        raise TypeError("draws must be posterior draws or a Result, not None.")
+    if isinstance(draws, Result) and draws.beta != 1:
+        raise ValueError(f"draws is a result at beta = {draws.beta:.4g}, not the posterior.")
+    weighted = draws if isinstance(draws, WeightedSamples) else None
+    both = Bridged(sampler, weighted, checks.one_of("bridge", bridge, BRIDGES))
+    return both(n, seed=seed, start=draws if weighted is None else weighted.samples)
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """`groups` labels the `draws`, and `level` counts the rungs done in each direction."""
+
+    ladder: Route
+    draws: Particles
+    groups: Tensor
+    forward: Arrival
+    reverse: Arrival
+    level: int = 0
+
+
+class Bridged(Sampler[_State]):
+    """Both directions, a rung at a time. The start points are the posterior draws."""
+
+    def __init__(
+        self, sampler: AIS | LIS, weighted: WeightedSamples | None, bridge: Bridge
+    ) -> None:
+        super().__init__(
+            sampler.target,
+            kernel=sampler.kernel,
+            path=sampler.path,
+            compile=sampler._compile,
+            progress=sampler.progress,
+        )
+        self.sampler, self.weighted, self.bridge = sampler, weighted, bridge
+
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+        assert start is not None
+        checks.whole("The number of draws", len(start), 2)
+        walker.kernel.reversed()  # a kernel that has no reversal is refused before the pilots
+        groups = torch.arange(len(start), device=start.device)
+        if self.weighted is not None:
+            picks = systematic(self.weighted.weights, n, walker.generator)
+            start = start[picks]
+            groups = picks if self.weighted.groups is None else self.weighted.groups[picks]
+        last = chains_at(walker, start, len(start))
+        if isinstance(self.sampler, LIS):
+            ladder = self.sampler._ladder(walker, n)[0]
+        else:
+            plan = make_plan(walker, self.sampler.schedule, n)
+            ladder = Route.annealed(plan.betas, plan.table)
+        if ladder.betas[-1] < 1:
+            raise ValueError("The schedule ran out of levels before beta = 1. Allow it more.")
+        first = begin(walker, n)
+        return _State(
+            ladder, last, groups, Arrival(first.particles, first.log_weights), Arrival.of(last)
+        )
+
+    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+        ladder, rung = state.ladder, state.level
+        forward = visit(walker, ladder, rung, state.forward)
+        reverse = visit(backwards(walker), ladder.reversed(), rung, state.reverse)
+        row: Row = {"beta": ladder.betas[rung], "acceptance": forward.acceptance.mean()}
+        return replace(state, forward=forward.onward, reverse=reverse.onward, level=rung + 1), row
+
+    def _share_done(self, state: _State) -> float:
+        return state.level / len(state.ladder)
+
+    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+        forward, reverse = state.forward.log_weights, to_reference(walker, state.reverse)
+        alone = -1 - torch.arange(len(forward), device=state.groups.device) + state.groups.min()
+        joined = join(forward, reverse, alone, state.groups, self.bridge)
+        sizes = wide(state.groups.unique(return_counts=True)[1])
+        result = self._assemble(
+            state.draws.z,
+            torch.zeros_like(reverse),
+            log_z=joined.log_z,
+            log_z_se=joined.log_z_se,
+            ess=sizes.sum().square() / sizes.square().sum(),
+            groups=state.groups,
+            details={**joined.details, "forward": forward, "reverse": reverse},
+        )
+        result.method = f"Bridged {type(self.sampler).__name__}"
+        result.warnings += joined.warnings
+        result.warnings += diagnostics.lost_precision(
+            walker.path, state.draws, torch.zeros_like(reverse)
+        )
+        return result

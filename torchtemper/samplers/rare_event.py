@@ -1,0 +1,144 @@
+"""The probability of a rare event, by LIS along nested constraints (Neal 2005, section 6)."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.kernels.hamiltonian import MALA
+from torchtemper.kernels.table import TuningTable
+from torchtemper.paths.base import Path
+from torchtemper.paths.constraint import ConstraintPath
+from torchtemper.result import Result
+from torchtemper.runtime.trees import Points, map_leaves
+from torchtemper.samplers.base import Row
+from torchtemper.samplers.lis import LIS
+from torchtemper.stats.resampling import systematic
+from torchtemper.targets.functions import Posterior
+from torchtemper.walks.annealing import begin
+from torchtemper.walks.pilot import Plan, mix
+from torchtemper.walks.walker import Walker
+
+_SHARE = 0.25  # of each level's mass that the next keeps; the variance is least near 0.2
+_PILOT = 1024
+_MOST_LEVELS = 200
+
+
+def rare_event(
+    prior: Any,
+    score: Callable[[Points], Any],
+    threshold: float,
+    n: int = 2048,
+    *,
+    kernel: Kernel | None = None,
+    moves: int | None = None,
+    batched: bool = True,
+    seed: int | None = None,
+    progress: bool = True,
+) -> Result:
+    """log P(score(x) > threshold) for x from `prior`, as `log_z`, and draws given that event.
+
+    A pilot chooses rising thresholds, each of which keeps a quarter of the mass. They are then
+    fixed, so the `n` linked runs through them give an unbiased estimate of the probability.
+    `history["threshold"]` and `history["log_z"]` trace the whole tail.
+
+    Args:
+        prior: In any form that `Posterior` takes.
+        score: Maps points `[n, *shape]`, or a dict of them, to `[n]`. It needs no gradient.
+        kernel: By default MALA on the prior's gradient, where there is one.
+        moves: K, the kernel steps at each threshold. By default a pilot chooses it.
+        batched: False if `score` is written for one point.
+
+    Example:
+        >>> result = rare_event(torch.distributions.Normal(0.0, 1.0), lambda x: x, 2.0, seed=0)
+        >>> bool(abs(result.log_z - math.log(0.02275)) < 3 * result.log_z_se)
+        True
+    """
+    if not callable(score):
+        raise TypeError(f"score must be a function of the points, not {score!r}.")
+    if isinstance(threshold, str) or not math.isfinite(threshold):
+        raise ValueError(f"threshold must be a finite number, not {threshold!r}.")
+
+    def detached(points: Points) -> Any:
+        with torch.no_grad():
+            return score(map_leaves(Tensor.detach, points))
+
+    target = Posterior(prior, detached, batched)
+    target.role = "score"
+    sampler = RareEvent(
+        target,
+        kernel=kernel,
+        path=ConstraintPath(),
+        moves=moves,
+        bridge="geometric",  # on nested supports every bridge is the inner density
+        compile=False,
+        progress=progress,
+    )
+    sampler.threshold = float(threshold)
+    return sampler(n, seed=seed)
+
+
+class RareEvent(LIS):
+    """LIS on a `ConstraintPath`, whose thresholds its pilot sets."""
+
+    threshold: float
+    _variance = 2.0  # the factors are bounded, so the weights have no heavy tail to fear
+
+    def _bind(self) -> tuple[Path, Kernel]:
+        path, kernel = super()._bind()
+        if self.kernel is None and path.target.space.continuous and not path.slope.obstacle:
+            # A trajectory that crosses the constraint is rejected, so long ones do not pay.
+            kernel = bind_kernel(MALA(), path)
+        return path, kernel
+
+    def _plan(self, walker: Walker, n: int) -> Plan:
+        path, kernel = walker.path, walker.kernel
+        assert isinstance(path, ConstraintPath)
+        particles = begin(walker, _PILOT).particles
+        tuning, equal = (
+            kernel.initial_tuning(particles.z),
+            torch.full_like(particles.beta, 1 / _PILOT),
+        )
+        thresholds, tunings, counts = list[Tensor](), [], []
+        while True:
+            tuning = kernel.calibrate(path, tuning, particles, equal)
+            particles, tuning, count = mix(walker, particles, tuning)
+            path.tally.refuse_infinity(path.target.role, path.target.space)
+            tunings.append(tuning)
+            counts.append(count)
+            if thresholds and thresholds[-1] >= self.threshold:
+                break
+            thresholds.append(self._next_threshold(particles.terms[:, 1], len(thresholds)))
+            path.thresholds = thresholds[-1][None]
+            particles = path.shift(particles, 1.0)[0]
+            alive = particles.log_density > -math.inf
+            particles = particles[systematic(alive, _PILOT, walker.generator)]
+            walker.report("pilot 1", len(thresholds) / _MOST_LEVELS)
+        path.thresholds = torch.stack(thresholds)
+        betas = [number / len(thresholds) for number in range(len(thresholds) + 1)]
+        return Plan(betas, TuningTable(betas, tunings, counts), [])
+
+    def _next_threshold(self, scores: Tensor, found: int) -> Tensor:
+        """The upper quartile, lowered if need be so that some scores exceed it despite ties."""
+        goal, top = scores.new_full((), self.threshold), scores.max()
+        quartile = scores.kthvalue(round((1 - _SHARE) * len(scores))).values
+        if quartile >= goal and top > goal:
+            return goal
+        if found == _MOST_LEVELS or scores.min() == top:
+            why = "stopped rising" if found < _MOST_LEVELS else f"took {found} levels to get"
+            raise ValueError(
+                f"The score {why} at {top:.6g}, and never exceeded the threshold "
+                f"{self.threshold:.6g}. The event may be impossible; otherwise use a score that "
+                "rises steadily towards it."
+            )
+        return torch.minimum(quartile, scores[scores < top].max())
+
+    def _advance(self, walker: Walker, state: Any) -> tuple[Any, Row]:
+        assert isinstance(walker.path, ConstraintPath)
+        threshold = walker.path.thresholds[state.level - 1] if state.level else -math.inf
+        state, row = super()._advance(walker, state)
+        return state, {**row, "threshold": threshold}

@@ -1,0 +1,272 @@
+"""Tempered transitions, annealed (Neal 1998, section 7) or linked (Neal 2005, section 5.2)."""
+
+import math
+from collections.abc import Sequence, Sized
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.particles import Particles
+from torchtemper.paths.schedules import (
+    AdaptiveSchedule,
+    Schedule,
+    TunedSchedule,
+    as_schedule,
+)
+from torchtemper.result import Result
+from torchtemper.runtime import checks
+from torchtemper.runtime.precision import deliver
+from torchtemper.runtime.records import record
+from torchtemper.samplers import diagnostics
+from torchtemper.samplers.base import Row, Sampler
+from torchtemper.samplers.chains import chains_at, chains_from, count_chains
+from torchtemper.samplers.two_way import join
+from torchtemper.stats.bridge import grouped_error, influence
+from torchtemper.stats.chains import batch_labels
+from torchtemper.stats.pareto import pareto_k
+from torchtemper.stats.weights import effective_size, log_mean_exp
+from torchtemper.targets.base import Target
+from torchtemper.walks.annealing import share_moved
+from torchtemper.walks.linked_pilot import overlapping_stages, tune_links
+from torchtemper.walks.pilot import Survey, explore, make_plan, pilot_size
+from torchtemper.walks.population import Population
+from torchtemper.walks.route import Arrival, Route
+from torchtemper.walks.transition import transition
+from torchtemper.walks.walker import Walker
+
+# Acceptances for a given cost peak when each half's log factor has about this variance.
+_VARIANCE = 2.5
+_LEAST_ACCEPTANCE = 0.02
+
+Rungs = AdaptiveSchedule | TunedSchedule | list[float] | None
+
+
+@record("tempered_transitions")
+@dataclass(frozen=True, eq=False)
+class _State:
+    """`draws` is `[steps, chains, dim]`, and its first `filled` steps are filled.
+
+    `halves` has `[up, down]` for each transition that reached β = 0, and `levels` has each
+    transition's `Transition.levels` under its β.
+    """
+
+    ladders: list[Route]
+    estimates: list[list[float]]
+    particles: Particles
+    draws: Tensor
+    n: int
+    filled: int
+    halves: list[list[Tensor]]
+    levels: dict[float, list[list[Tensor]]]
+
+
+class TemperedTransitions(Sampler[_State]):
+    """Chains that change mode by a walk up a ladder of β and down again, accepted as one move.
+
+    The walk is accepted with probability min(1, ŝ r̂), the weights of its two halves. If it reaches
+    β = 0 it turns on a fresh draw from the reference, and log Z is bridged from the two halves.
+    `result.levels` has the ratio estimates (28) and (29) at the lowest β of each ladder.
+    Without start points the chains begin where a short annealing run ends.
+
+    Args:
+        ladders: One or more schedules, of which each transition takes one at random. A sequence
+            of β turns at its own first value, which may be above 0. By default, one tuned ladder.
+        linked: Run a chain at each rung, as `LIS` does. Neighbours then need only overlap.
+        moves: Kernel steps at each rung. By default 1 or, if `linked`, a pilot's choice.
+        every: The draws kept for each transition. One plain kernel step comes before each.
+        chains: By default one for each start point, or one for every 16 draws, from 8 to 256.
+        warmup: Transitions made before draws are kept.
+        keep: Further values of β at which to keep a result, or True for all rungs.
+
+    The other arguments are those of every `Sampler`.
+
+    Example:
+        >>> from torchtemper import Posterior
+        >>> target = Posterior(torch.distributions.Normal(0.0, 1.0), lambda x: -0.5 * x**2)
+        >>> result = TemperedTransitions(target)(1024, seed=0)
+        >>> bool(abs(result.log_z + 0.5 * math.log(2)) < 3 * result.log_z_se)
+        True
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        *,
+        kernel: Kernel | None = None,
+        path: Path | None = None,
+        ladders: Sequence[Schedule] | None = None,
+        linked: bool = False,
+        moves: int | None = None,
+        every: int = 4,
+        chains: int | None = None,
+        warmup: int = 1,
+        keep: bool | Sequence[float] = False,
+        compile: Compile = "auto",
+        progress: bool = True,
+    ) -> None:
+        super().__init__(target, kernel=kernel, path=path, compile=compile, progress=progress)
+        self.ladders: list[Rungs] = [None] if ladders is None else _as_ladders(ladders)
+        self.linked = checks.one_of("linked", linked, [True, False])
+        self.moves = None if moves is None else checks.whole("moves", moves)
+        self.every, self.warmup = checks.whole("every", every), checks.whole("warmup", warmup, 0)
+        self.chains = None if chains is None else checks.whole("chains", chains)
+        self._keep_all = keep is True
+        wanted = () if isinstance(keep, bool) else keep
+        self._keep = {checks.fraction("Each of keep", beta) for beta in wanted}
+        lowest = min(rungs[0] if isinstance(rungs, list) else 0 for rungs in self.ladders)
+        if min(self._keep, default=1) < lowest:
+            raise ValueError(f"keep has {min(self._keep)}, but no ladder goes below {lowest}.")
+
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+        walker.kernel.reversed()  # a kernel that has no reversal is refused before the pilots
+        chains = count_chains(self.chains, 4 * n, start)
+        particles = None if start is None else chains_at(walker, start, chains)
+        # A pilot well larger than the batch leaves the chains' starts nearly independent.
+        survey = explore(walker, pilot_size(n) if start is not None else max(256, 4 * chains))
+        if particles is None:
+            particles = chains_from(walker, survey, chains)
+        ladders = [self._ladder(walker, rungs, survey) for rungs in self.ladders]
+        for done in range(1, self.warmup + 1):
+            particles = transition(walker, _pick(ladders, walker), particles).move.particles
+            particles = walker.move(particles, ladders[0].tunings[-1], self.every).particles
+            walker.report("warm-up", done / self.warmup)
+        draws = particles.z.new_zeros(math.ceil(n / chains), *particles.z.shape)
+        return _State(ladders, survey.estimates, particles, draws, n, 0, [], {})
+
+    def _ladder(self, walker: Walker, rungs: Rungs, survey: Survey) -> Route:
+        if rungs is None and self.linked:
+            rungs = overlapping_stages(survey)
+        if not isinstance(rungs, list):
+            schedule = rungs or TunedSchedule(variance=_VARIANCE * (self.moves or 1))
+            rungs = make_plan(walker, schedule, len(survey.population), survey).betas
+        betas = sorted({*rungs, 1.0, *(beta for beta in self._keep if beta > rungs[0])})
+        ladder = Route.annealed(betas, survey.table)
+        if not self.linked:
+            moves = [(self.moves or 1) * (0 < beta < 1) for beta in betas]
+            return replace(ladder, moves=moves)
+        # The pilot's particles end at β = 1, so the links are tuned on the way up.
+        runs = Arrival.of(walker.path.shift(survey.population.particles[:512], 1.0)[0])
+        start = Population.of(runs.particles, runs.log_weights)
+        up = tune_links(walker, ladder.reversed(), start, self.moves, "optimal", _VARIANCE)[0]
+        return up.reversed()
+
+    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+        ladder = _pick(state.ladders, walker)
+        turns = {other.betas[0] for other in state.ladders}
+        keep = set(ladder.betas[:-1]) if self._keep_all else turns | self._keep
+        made = transition(walker, ladder, state.particles, keep)
+        particles, filled = made.move.particles, min(len(state.draws), state.filled + self.every)
+        for step in range(state.filled, filled):
+            move = walker.move(particles, ladder.tunings[-1])
+            particles = move.particles
+            state.draws[step] = particles.z  # beyond what the old state counts as filled
+        weights = torch.full_like(particles.beta, 1 / len(particles))
+        row: Row = {
+            "beta": 1.0,
+            "lowest_beta": ladder.betas[0],
+            "rungs": len(ladder),
+            "acceptance": made.move.acceptance.mean(),
+            "moved": share_moved(walker.path, state.particles, particles, weights),
+        }
+        halves = state.halves + [[made.up, made.down]] * (ladder.betas[0] == 0)
+        levels = {beta: [*state.levels.get(beta, []), new] for beta, new in made.levels.items()}
+        return replace(
+            state, particles=particles, filled=filled, halves=halves, levels=state.levels | levels
+        ), row
+
+    def _share_done(self, state: _State) -> float:
+        return state.filled / len(state.draws)
+
+    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+        draws, device = state.draws[: state.filled], self.target.device
+        result = self._chain_result(walker, draws, state.particles, state.n, history)
+        result.warnings += _seldom_accepted(history.get("acceptance", []))
+        result.levels = {
+            beta: self._level(beta, state.levels[beta]) for beta in sorted(state.levels)
+        }
+        if not state.halves:
+            return result
+        up, down = (torch.cat(column) for column in zip(*state.halves, strict=True))
+        groups = batch_labels(len(state.halves), len(state.particles), device).flatten()
+        joined = join(down, up, groups, groups, "optimal")
+        result.details |= {name: deliver(value, device) for name, value in joined.details.items()}
+        result.warnings += joined.warnings
+        if joined.log_z is not None and joined.log_z_se is not None:
+            result.log_z = deliver(joined.log_z, device)
+            result.log_z_se = deliver(joined.log_z_se, device)
+            result.warnings += diagnostics.pilot_disagrees(
+                state.estimates, joined.log_z, joined.log_z_se
+            )
+        for level in result.levels.values():
+            level.warnings += _lost_mass(down, level.beta)
+        return result
+
+    def _level(self, beta: float, visits: list[list[Tensor]]) -> Result:
+        """The draws of one rung by (28) and (29) together, and log Z_β/Z₁ by each and by both."""
+        z_up, up, z_down, down = (torch.cat(column) for column in zip(*visits, strict=True))
+        groups = batch_labels(len(visits), len(visits[0][0]), z_up.device).flatten()
+        both, details = torch.cat([up, down]), {}
+        for name, values in {"log_ratio": both, "log_ratio_up": up, "log_ratio_down": down}.items():
+            labels = groups.repeat(len(values) // len(groups))
+            details[name] = log_mean_exp(values)
+            details[f"{name}_se"] = grouped_error(influence(values), labels)
+        alive = bool(both.max() > -math.inf)
+        level = self._assemble(
+            torch.cat([z_up, z_down]),
+            both if alive else torch.zeros_like(both),
+            ess=effective_size(torch.logaddexp(up, down)).nan_to_num(0.0),
+            groups=groups.repeat(2),
+            beta=beta,
+            details=details,
+        )
+        level.warnings += diagnostics.low_ess(level.ess, len(up))
+        level.warnings += diagnostics.heavy_tail(pareto_k(up), up)
+        return level
+
+
+def _as_ladders(ladders: Sequence[Schedule]) -> list[Rungs]:
+    """Schedules that keep their own first β."""
+    if not isinstance(ladders, Sequence) or not ladders or isinstance(ladders[0], float | int):
+        raise TypeError(
+            f"ladders must be a list of schedules, such as [[0.1, 0.3, 1.0]], not {ladders!r}."
+        )
+    found: list[Rungs] = []
+    for given in ladders:
+        rungs = as_schedule(given)
+        if isinstance(rungs, list) and isinstance(given, Sized) and len(rungs) > len(given):
+            rungs = rungs[1:]
+            if len(rungs) < 2:
+                raise ValueError("A ladder needs a rung below beta = 1.")
+        found.append(rungs)
+    return found
+
+
+def _pick(ladders: list[Route], walker: Walker) -> Route:
+    """One ladder for the whole batch. Given these choices the chains are still independent."""
+    generator = walker.generator
+    return ladders[
+        int(torch.randint(len(ladders), (), generator=generator, device=generator.device))
+    ]
+
+
+def _seldom_accepted(acceptance: list[float]) -> list[str]:
+    if sum(acceptance) >= _LEAST_ACCEPTANCE * len(acceptance):
+        return []
+    return [
+        f"Only {sum(acceptance) / len(acceptance):.2%} of the tempered transitions were accepted, "
+        "so each chain has kept to the mode it began in. Use more rungs or more moves."
+    ]
+
+
+def _lost_mass(down: Tensor, beta: float) -> list[str]:
+    """A way down that ends at weight zero began where no way up can arrive."""
+    if down.min() > -math.inf:
+        return []
+    return [
+        "The path loses its support on the way up: its low rungs have mass that the target has "
+        f"not. If beta = {beta:.3g} is among them, its ratio is too low and its draws are partial."
+    ]

@@ -1,0 +1,79 @@
+"""A density that is cheap to evaluate again when only some of its variables change."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtemper.runtime.trees import Points, leaves
+from torchtemper.targets.functions import Density, ShapeError, one_each
+
+Cache = Any
+"""What the slow function returns: a tensor, or a dict of tensors, points first."""
+
+
+class FastSlowDensity(Density):
+    """The density exp(`fast(points, slow(slow_points))`), for `Dragging` or any other sampler.
+
+    Args:
+        slow: Maps a dict of the slow variables, each `[n, ...]`, to a cache: a tensor or a dict of
+            tensors, each `[n, ...]`.
+        fast: Maps a dict of all the variables, and their cache, to the `[n]` log density, with
+            every prior included.
+        reference: A dict of distributions, as for `Density`. It gives each variable its shape and
+            support, and the chains their start.
+        slow_names: The entries of `reference` that are slow.
+
+    Example:
+        >>> reference = dict.fromkeys("yx", torch.distributions.Normal(0.0, 1.0))
+        >>> def fast(p, centre):
+        ...     return -50 * (p["x"] - centre) ** 2 - p["y"] ** 2
+        >>> target = FastSlowDensity(lambda p: p["y"].sin(), fast, reference, ["y"])
+        >>> target.slow_columns
+        [0]
+    """
+
+    role = "fast"
+
+    def __init__(
+        self,
+        slow: Callable[[Points], Cache],
+        fast: Callable[[Points, Cache], Tensor],
+        reference: Mapping[str, Any],
+        slow_names: Sequence[str],
+    ) -> None:
+        for name, fn in (("slow", slow), ("fast", fast)):
+            if not callable(fn):
+                raise TypeError(f"{name} must be a function, not {fn!r}.")
+        if not isinstance(reference, Mapping):
+            raise TypeError("reference must be a dict, so that the slow variables have names.")
+        super().__init__(lambda points: self.fast(points, self.cache_of(points)), reference)
+        self.slow, self.fast = slow, fast
+        self.slow_names = [slow_names] if isinstance(slow_names, str) else list(slow_names)
+        columns = self.space.columns
+        if not set() < set(self.slow_names) < set(columns):
+            raise ValueError(
+                f"slow_names must be some, but not all, of {list(columns)}, not {slow_names!r}."
+            )
+        self.slow_columns = sorted({c for name in self.slow_names for c in columns[name]})
+        self.fast_columns = sorted(set(range(self.dim)) - set(self.slow_columns))
+
+    def cache_of(self, points: Points) -> Cache:
+        """One call of the slow function."""
+        cache = self.slow({name: points[name] for name in self.slow_names})
+        n = len(leaves(points)[0])
+        for leaf in leaves(cache):
+            if not isinstance(leaf, Tensor) or leaf.shape[:1] != (n,):
+                seen = f"shape {list(leaf.shape)}" if isinstance(leaf, Tensor) else type(leaf)
+                raise ShapeError(
+                    f"slow got {n} points and must return a tensor of shape [{n}, ...], or a dict "
+                    f"of them, but it returned {seen}."
+                )
+        return cache
+
+    def log_density(self, z: Tensor, cache: Cache) -> Tensor:
+        """The log density of coordinates whose slow columns gave `cache`."""
+        points, log_reference, log_jacobian = self.space.locate(z)
+        value = one_each(self.role, self.fast(points, cache), points) + log_jacobian
+        return torch.where(log_reference > -torch.inf, value, -torch.inf)
