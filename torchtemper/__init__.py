@@ -3,6 +3,8 @@
 The names exported here are the public interface. Submodules may change between releases.
 """
 
+from torchtemper.auto.comparing import Comparison, compare
+from torchtemper.auto.sampling import sample
 from torchtemper.kernels.base import Kernel, Move
 from torchtemper.kernels.composite import Block, Choice, Cycle
 from torchtemper.kernels.discrete import DiscreteMove
@@ -51,6 +53,7 @@ __all__ = [
     "Block",
     "CategoricalLikelihood",
     "Choice",
+    "Comparison",
     "CustomPath",
     "Cycle",
     "DataPath",
@@ -75,9 +78,11 @@ __all__ = [
     "TemperWarning",
     "TunedSchedule",
     "WeightedSamples",
+    "compare",
     "geometric_schedule",
     "linear_schedule",
     "piecewise_schedule",
+    "sample",
 ]
 
 from torchtemper import _aims, _chaining, _linked, _tempering

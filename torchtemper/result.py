@@ -20,6 +20,7 @@ class Result(WeightedSamples):
         beta: Where on the path the samples belong. Only 1 is the posterior.
         evaluations: Likelihood evaluations, pilot runs included.
         warnings: Sentences on what looks wrong and what to do. Empty if nothing does.
+        notes: Sentences on what was done, where the method made choices of its own.
         history: A tensor for each quantity, with an entry for each level.
         details: Further figures that are particular to the method.
         levels: Results at the intermediate values of β that the sampler was asked to keep.
@@ -32,6 +33,7 @@ class Result(WeightedSamples):
     beta: float = 1.0
     evaluations: int = 0
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     history: dict[str, Tensor] = field(default_factory=dict)
     details: dict[str, Tensor] = field(default_factory=dict)
     levels: dict[float, "Result"] = field(default_factory=dict)
@@ -52,7 +54,12 @@ class Result(WeightedSamples):
 
         width = max(map(len, names), default=0)
         headings = ["mean", "se", "sd", "5%", "50%", "95%"]
-        lines = [self._headline(), "", " " * width + "".join(f"{h:>12}" for h in headings)]
+        lines = [
+            self._headline(),
+            *(f"- {note}" for note in self.notes),
+            "",
+            " " * width + "".join(f"{h:>12}" for h in headings),
+        ]
         lines += [
             f"{n:<{width}}" + "".join(f"{v:>12.4g}" for v in row)
             for n, row in zip(names, rows, strict=True)

@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo, and MALA as its one-step form."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -15,6 +16,14 @@ from torchtemper.runtime.randomness import normal
 from torchtemper.runtime.trees import select
 
 _DIVERGENCE = 1000.0
+_BLOCKED_SHARE = 0.35
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Trajectory(Move):
+    """`blocked` marks the trajectories that ran into zero density."""
+
+    blocked: Tensor
 
 
 class HMC(ContinuousKernel):
@@ -64,13 +73,14 @@ class HMC(ContinuousKernel):
             energy = kinetic - here.log_density
             low, high = torch.minimum(low, energy), torch.maximum(high, energy)
             sound = high - low < _DIVERGENCE
-        return self.accept(
-            start, here, torch.where(sound, first_kinetic - kinetic, -math.inf), generator
-        )
+        correction = torch.where(sound, first_kinetic - kinetic, -math.inf)
+        move = self.accept(start, here, correction, generator)
+        return _Trajectory(move.particles, move.acceptance, blocked=high == math.inf)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         steps = self.steps or min(self.max_steps, 3 if self.adapts else 10)
-        return {**super().initial_tuning(like), "steps": float(steps), "time": math.pi / 2}
+        trajectory = {"steps": float(steps), "time": math.pi / 2, "reach": 1.0}
+        return {**super().initial_tuning(like), **trajectory}
 
     def calibrate(
         self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
@@ -84,11 +94,18 @@ class HMC(ContinuousKernel):
         return {**tuning, "time": math.pi / 2 * width}
 
     def adapt(self, tuning: Tuning, move: Move, weights: Tensor, rate: float) -> Tuning:
-        tuning = super().adapt(tuning, move, weights, rate)
         if self.steps is not None or not self.adapts:
-            return tuning
-        steps = tuning["time"] / float(tuning["step_size"])
-        return {**tuning, "steps": float(max(1, min(self.max_steps, steps)))}
+            return super().adapt(tuning, move, weights, rate)
+        # Finer steps do not help against a hard boundary; only a shorter trajectory does.
+        assert isinstance(move, _Trajectory)
+        clear = weights * ~move.blocked
+        share = float(clear.sum())
+        reach = min(1.0, tuning["reach"] * math.exp(2.5 * rate * (share - 1 + _BLOCKED_SHARE)))
+        tuning = super().adapt(tuning, move, clear / max(share, 1e-30), rate)
+        time = reach * tuning["time"]
+        size = tuning["step_size"].clamp(max=1.5 * time) if time > 0 else tuning["step_size"]
+        steps = float(max(1, min(self.max_steps, time / float(size))))
+        return {**tuning, "step_size": size, "steps": steps, "reach": reach}
 
     def _force(self, tuning: Tuning, particles: Particles) -> Tensor:
         assert particles.gradient is not None

@@ -111,6 +111,11 @@ class Path(ABC):
         path._evaluator.compile = compile
         return path
 
+    @property
+    def work(self) -> int:
+        """Tensor elements computed in evaluating one point."""
+        return self._evaluator.work
+
     def _inspect(self) -> Slope:
         return inspect_target(self.target)
 

@@ -1,11 +1,11 @@
-"""Linear and logistic regressions on public data. Each reads its file from the folder `data`."""
+"""Regressions on public data. Each reads its file from the folder `data`."""
 
 import math
 from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.distributions import Gamma, Normal
+from torch.distributions import Gamma, MultivariateNormal, Normal
 from torch.nn.functional import softplus
 
 from torchtemper.problems.base import Problem, read_columns
@@ -50,3 +50,15 @@ def _logistic(x: Tensor, y: Tensor, scale: float) -> Posterior:
     return Posterior(
         Normal(x.new_zeros(len(against)), scale), lambda w: -softplus(w @ against).sum(-1)
     )
+
+
+def pines(data: Path) -> Problem:
+    """A log-Gaussian Cox process for 126 Finnish pines on a 30 × 30 grid.
+
+    The known value is a mean of controlled SMC runs (Heng and others), to two decimals.
+    """
+    counts = torch.stack(list(read_columns(data / "pines_30x30.csv").values()), 1).flatten()
+    grid = torch.cartesian_prod(torch.arange(30.0), torch.arange(30.0))
+    covariance = 1.91 * (-33 * (grid[:, None] - grid).norm(dim=2) / 30).exp()
+    prior = MultivariateNormal(torch.full_like(counts, math.log(126) - 1.91 / 2), covariance)
+    return Problem(Posterior(prior, lambda f: f @ counts - f.exp().sum(-1) / 900), 497.62, 0.01)

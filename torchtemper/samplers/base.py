@@ -1,6 +1,6 @@
 """The level loop that every sampler runs in."""
 
-import warnings
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +26,7 @@ from torchtemper.runtime.randomness import seeded, stream_of
 from torchtemper.runtime.records import pack, record, unpack
 from torchtemper.runtime.trees import Points
 from torchtemper.samplers import diagnostics
+from torchtemper.samplers.assembly import announce, assemble
 from torchtemper.samplers.chains import report_chains
 from torchtemper.samplers.progress import Progress
 from torchtemper.stats.pareto import pareto_k
@@ -161,9 +162,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
             result.history[name] = deliver(
                 torch.tensor(values, dtype=torch.float64, device="cpu"), device
             )
-        for sentence in result.warnings:
-            warnings.warn(sentence, checks.TemperWarning, stacklevel=2)
-        return result
+        return announce(result)
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"version": FORMAT_VERSION, **self._identity(), "run": pack(self._run)}
@@ -198,31 +197,10 @@ class Sampler(nn.Module, ABC, Generic[State]):
     def _result(self, walker: Walker, state: State, history: dict[str, list[float]]) -> Result:
         """The result at any level, built by `_assemble`, with the method's own warnings."""
 
-    def _assemble(
-        self,
-        z: Tensor,
-        log_weights: Tensor,
-        *,
-        log_z: Tensor | None = None,
-        log_z_se: Tensor | None = None,
-        ess: Tensor | None = None,
-        groups: Tensor | None = None,
-        beta: float = 1.0,
-        details: dict[str, Tensor] | None = None,
-    ) -> Result:
-        """A result from flat coordinates, with every tensor on the target's device."""
-        device = self.target.device
-        return Result(
-            self.target.space.points(z),
-            log_weights,
-            None if groups is None else groups.to(device),
-            method=type(self).__name__,
-            log_z=None if log_z is None else deliver(log_z, device),
-            log_z_se=None if log_z_se is None else deliver(log_z_se, device),
-            ess=deliver(effective_size(log_weights) if ess is None else ess, device),
-            beta=beta,
-            details={name: deliver(value, device) for name, value in (details or {}).items()},
-        )
+    @property
+    def _assemble(self) -> Callable[..., Result]:
+        """`assemble` for this target and method."""
+        return functools.partial(assemble, self.target, type(self).__name__)
 
     def _weigh_runs(self, draws: list[Tensor], log_weights: Tensor, beta: float) -> Result:
         """The result of independent weighted runs, each with a row in every one of `draws`."""

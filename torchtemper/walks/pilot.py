@@ -4,6 +4,7 @@ Tuning on the very particles that estimate Z would bias it, so a run only reads 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -92,9 +93,13 @@ def make_plan(
 
 
 def explore(
-    walker: Walker, size: int, schedule: AdaptiveSchedule = _EXPLORATION, keep_clouds: bool = False
+    walker: Walker,
+    size: int,
+    schedule: AdaptiveSchedule = _EXPLORATION,
+    keep_clouds: bool = False,
+    stop: Callable[[], bool] = lambda: False,
 ) -> Survey:
-    """An adaptive SMC run in which the kernel tunes itself at every level."""
+    """An adaptive SMC run in which the kernel tunes itself at every level; `stop` can end it."""
     path, kernel = walker.path, walker.kernel
     population = _survivors(walker, size)
     tuning = kernel.initial_tuning(path.target.space.like)
@@ -111,7 +116,7 @@ def explore(
         moves.append(count)
         clouds += [particles] * keep_clouds
         walker.report("pilot 1", betas[-1])
-        if betas[-1] == 1 or len(lengths) == schedule.max_levels:
+        if betas[-1] == 1 or len(lengths) == schedule.max_levels or (lengths and stop()):
             return Survey(
                 betas, lengths, log_z, TuningTable(betas, tunings, moves), population, clouds
             )

@@ -1,0 +1,1 @@
+"""`sample`: explore, fit, estimate and cross-check, with nothing to tune."""

@@ -1,0 +1,42 @@
+"""Where log Z is out of reach, spend what is left on Markov chains, which can still predict."""
+
+import math
+
+import torch
+
+from torchtemper.auto.exploring import Findings
+from torchtemper.auto.job import Job
+from torchtemper.kernels.hamiltonian import HMC
+from torchtemper.samplers.chains import ChainReport, report_chains
+from torchtemper.walks.warmup import warm_up
+
+_LONG_TRAJECTORY = 128
+_KEPT_STEPS = 32
+
+
+def run_chains(job: Job, found: Findings) -> ChainReport:
+    """Half the budget warms up. The chains start where annealing ended, or else at the peaks."""
+    survey, walker = found.pilot.survey, found.pilot.walker
+    start = survey.population.particles.z
+    if found.peaks is not None and not found.pilot.finished:
+        ranked = found.peaks.z[found.peaks.log_density.argsort(descending=True)]
+        start = ranked[torch.arange(len(start), device=start.device) % (len(ranked) // 2)]
+    tuning = survey.table.tunings[-1]
+    if job.smooth:
+        steps = max(8, min(_LONG_TRAJECTORY, job.left // (200 * len(start))))
+        walker = job.walker(walker.path, HMC(steps=steps))
+        tuning = {**tuning, "steps": float(steps)}
+    walker = job.staged(walker, "warming up")
+    particles = walker.path.evaluate(start, 1.0, walker.kernel.needs_gradient)
+
+    before = job.spent
+    particles = walker.move(particles, tuning).particles
+    moves = max(2, job.left // (job.spent - before))
+    particles, tuning = warm_up(walker, particles, tuning, moves // 2)
+    thin, draws = math.ceil(moves / 2 / _KEPT_STEPS), []
+    for count in range(1, 1 + max(1, moves // 2 // thin)):
+        particles = walker.move(particles, tuning, thin).particles
+        draws.append(particles.z)
+        job.bar.report("sampling", 2 * count * thin / moves)
+    job.notes.append(f"Ran {len(start)} Markov chains for {moves} steps, half of them as warm-up.")
+    return report_chains(torch.stack(draws), len(draws) * len(start))

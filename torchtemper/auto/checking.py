@@ -1,0 +1,89 @@
+"""Step 4: look for signs that the estimate has missed mass."""
+
+import math
+
+import torch
+
+from torchtemper.auto.estimating import Estimate, Route
+from torchtemper.auto.exploring import Findings
+from torchtemper.auto.job import Job
+from torchtemper.paths.fitted import FittedPath
+from torchtemper.samplers import diagnostics
+from torchtemper.stats.pareto import pareto_k
+from torchtemper.stats.weights import log_mean_exp
+
+
+def signs_of_missed_mass(job: Job, found: Findings, route: Route, pooled: Estimate) -> list[str]:
+    """Doubts that more exploring might lift."""
+    doubts, log_z, error = [], float(pooled.log_z), float(pooled.log_z_se)
+    for rough, rough_error in found.pilot.survey.estimates:
+        if rough - log_z > 0.1 + 4.5 * math.hypot(rough_error, error):
+            doubts.append(
+                f"Annealing from the prior found log Z = {rough:.2f} ± {rough_error:.2f}, above "
+                f"the estimate of {log_z:.2f}, so some mass may be missing."
+            )
+    if isinstance(route.walker.path, FittedPath):
+        return doubts + _unseen_modes(job, found, log_z)
+    return doubts + _unreached_modes(job, found, pooled)
+
+
+def faults_of(job: Job, route: Route, pooled: Estimate) -> list[str]:
+    """What else is wrong with the estimate."""
+    n, log_weights = len(pooled), pooled.log_weights
+    faults = diagnostics.low_ess(pooled.ess, n) + _batches_disagree(pooled)
+    faults += diagnostics.heavy_tail(pareto_k(log_weights), log_weights) * bool(
+        log_weights.softmax(0).max() > 0.01
+    )
+    if any(batch.resampled for batch in pooled.batches):
+        faults += diagnostics.collapsed_ancestry(pooled.families, n)
+    if moved := pooled.batches[0].moved:
+        faults += diagnostics.stuck_kernel(moved, route.betas[1:])
+    if pooled.log_z_se > job.tolerance:
+        faults.append(
+            f"The budget ended with a standard error of {pooled.log_z_se:.2g}, above the tolerance "
+            f"of {job.tolerance:.2g}. Raise max_evaluations (now {job.budget:,}) to go further."
+        )
+    return faults
+
+
+def _unseen_modes(job: Job, found: Findings, log_z: float) -> list[str]:
+    """Modes that were hit once suggest as many that were not hit at all (Good and Turing)."""
+    rough = found.pilot.survey.estimates
+    once = [mode.log_mass for mode in found.modes if mode.hits == 1]
+    if len(once) + found.unsorted < 3 or (
+        rough and rough[0][1] < 0.15 and abs(rough[0][0] - log_z) < 0.3
+    ):
+        return []
+    total = torch.tensor([mode.log_mass for mode in found.modes], device="cpu").logsumexp(0)
+    share = sum(math.exp(mass - total) for mass in once)
+    if share < max(0.05, job.tolerance) and not found.unsorted:
+        return []
+    return [
+        f"The search for modes is not complete: {len(once)} were found only once, and "
+        f"{found.unsorted} more were left out of the fit. Log Z may be too low."
+    ]
+
+
+def _unreached_modes(job: Job, found: Findings, pooled: Estimate) -> list[str]:
+    """A mode that many climbs agree on, and that alone outweighs the estimate."""
+    for mode in found.modes:
+        if (
+            mode.hits >= 3
+            and mode.log_mass + found.symmetry.log_size > pooled.log_z + 5 + job.target.dim
+        ):
+            return [
+                f"Optimisation found a mode with a log mass near {mode.log_mass:.1f}, which the "
+                f"annealing (log Z = {pooled.log_z:.1f}) did not reach."
+            ]
+    return []
+
+
+def _batches_disagree(pooled: Estimate) -> list[str]:
+    for batch in pooled.batches:
+        own = log_mean_exp(batch.log_weights)
+        if abs(own - pooled.log_z) > 1e-3 + 5 * torch.hypot(batch.log_z_se, pooled.log_z_se):
+            return [
+                f"Independent runs disagree: one gave log Z = {own:.2f} ± {batch.log_z_se:.2f} and "
+                f"all together {pooled.log_z:.2f}. The standard error is too small."
+            ]
+    return []

@@ -1,0 +1,133 @@
+"""Step 3: estimate from fresh draws with everything frozen, until the tolerance is met."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtemper.auto.exploring import Pilot
+from torchtemper.auto.job import Job
+from torchtemper.kernels.table import TuningTable
+from torchtemper.paths.schedules import respace
+from torchtemper.runtime.precision import wide
+from torchtemper.stats.weights import effective_size, log_mean_exp, normalize, sum_by_group
+from torchtemper.walks.annealing import anneal, begin, weigh
+from torchtemper.walks.population import Population
+from torchtemper.walks.walker import Walker
+
+_BATCH_ELEMENTS = 2**22
+_KEPT_ELEMENTS = 2**28
+_STEP_LENGTH = 0.25
+_LEAST_LEVELS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """A frozen way to get weighted draws: by annealing or, with no `table`, by weighting alone.
+
+    Attributes:
+        cost: Evaluations for each draw.
+        variance: n times the variance of log Z, as far as the pilots can tell.
+        most_free: The most draws to take for being cheap, once the tolerance is met.
+    """
+
+    walker: Walker
+    betas: list[float]
+    table: TuningTable | None
+    cost: float
+    variance: float
+    most_free: int = 4096
+
+    @classmethod
+    def along(cls, pilot: Pilot) -> "Route":
+        survey, size = pilot.survey, len(pilot.survey.population)
+        levels = max(_LEAST_LEVELS, math.ceil(sum(survey.lengths) / _STEP_LENGTH))
+        finer = levels / len(survey.betas)
+        betas = respace(survey.betas, survey.lengths, levels)
+        variance = size * float(survey.population.log_z_se) ** 2 / finer
+        return cls(pilot.walker, betas, survey.table, pilot.cost / size * finer, variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """One independent run of a route. The mean of its weights estimates Z."""
+
+    z: Tensor
+    log_density: Tensor
+    log_weights: Tensor
+    ancestors: Tensor
+    log_z_se: Tensor
+    moved: list[float]
+    resampled: bool
+
+
+class Estimate:
+    """Independent batches, pooled."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches = batches
+        self.log_weights = torch.cat([batch.log_weights for batch in batches])
+        self.log_z = log_mean_exp(self.log_weights)
+        self.ess = effective_size(self.log_weights)
+        sizes = [len(batch.z) for batch in batches]
+        shares = torch.stack([part.sum() for part in normalize(self.log_weights).split(sizes)])
+        self.log_z_se = (shares * torch.stack([batch.log_z_se for batch in batches])).norm()
+        self.groups = torch.cat([b.ancestors + sum(sizes[:i]) for i, b in enumerate(batches)])
+
+    def __len__(self) -> int:
+        return len(self.log_weights)
+
+    @property
+    def z(self) -> Tensor:
+        return torch.cat([batch.z for batch in self.batches])
+
+    @property
+    def families(self) -> Tensor:
+        return sum_by_group(normalize(self.log_weights), self.groups).square().sum().reciprocal()
+
+
+def estimate(job: Job, route: Route) -> Estimate:
+    """Add batches until the tolerance is met, or the budget or the room for samples ends."""
+    dim, batches = job.target.dim, list[Batch]()
+    # Draws that cost less than was already spent in finding the route are as good as free.
+    free = min(job.spent / route.cost, route.most_free, _BATCH_ELEMENTS / dim)
+    wanted, made = max(1.25 * route.variance / job.tolerance**2, free, 200 * route.variance, 512), 0
+    while True:
+        affordable = min(job.left / route.cost, _KEPT_ELEMENTS / dim - made)
+        n = math.floor(min(wanted - made, affordable, max(1024, _BATCH_ELEMENTS / dim)))
+        if n < 32 and batches:
+            return Estimate(batches)
+        batches.append(_run(job, route, max(32, n), made / wanted, n / wanted))
+        pooled = Estimate(batches)
+        made = len(pooled)
+        if pooled.log_z_se > job.tolerance:
+            wanted = max(
+                wanted, made + 256, 1.25 * made * float(pooled.log_z_se / job.tolerance) ** 2
+            )
+
+
+def _run(job: Job, route: Route, n: int, done: float, part: float) -> Batch:
+    walker, moved, resampled = route.walker, list[float](), False
+    if route.table is None:
+        population = Population.of(*walker.path.start(walker.path.draw(n)))
+        population = weigh(walker.path, population, 1.0)[0]
+    else:
+        population = begin(walker, n)
+        for count, beta in enumerate(route.betas[1:], 1):
+            tuning, moves = route.table.at(beta), route.table.moves_at(beta)
+            level = anneal(walker, population, beta, tuning, moves, resample_below=0.5)
+            population, resampled = level.population, resampled or level.resampled
+            moved.append(float(level.moved))
+            job.bar.report("estimating", done + part * count / len(route.betas))
+    job.bar.report("estimating", done + part)
+    particles = population.particles
+    return Batch(
+        particles.z,
+        particles.log_density,
+        population.log_weights,
+        population.ancestors,
+        wide(population.log_z_se),
+        moved,
+        resampled,
+    )

@@ -1,0 +1,105 @@
+"""Step 1: look for the posterior's mass, by annealing and by climbing."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.auto.climbing import climb
+from torchtemper.auto.job import Job
+from torchtemper.auto.modes import Mode, find_modes
+from torchtemper.auto.symmetry import Symmetry, find_symmetry
+from torchtemper.paths.particles import Particles
+from torchtemper.paths.tempered import GeometricPath
+from torchtemper.stats.spread import standardize
+from torchtemper.walks.pilot import Survey, explore
+from torchtemper.walks.walker import Walker
+
+_MOST_CLIMBS = 128
+_MOST_CLIMB_STEPS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """An annealing run along one path, and the evaluations it took."""
+
+    walker: Walker
+    survey: Survey
+    cost: int
+
+    @property
+    def finished(self) -> bool:
+        return self.survey.betas[-1] == 1
+
+    @property
+    def price(self) -> float:
+        """Roughly the evaluations that would bring the variance of log Z down to one."""
+        return (
+            self.cost * float(self.survey.population.log_z_se) ** 2 if self.finished else math.inf
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What exploring found. `cloud` and `modes` are folded into the cell of `symmetry`.
+
+    Attributes:
+        cloud: Where the annealing ended.
+        peaks: Where the climbs ended, not folded; None without gradients.
+        unsorted: High ends of climbs that belong to none of `modes`.
+    """
+
+    pilot: Pilot
+    symmetry: Symmetry
+    cloud: Tensor
+    peaks: Particles | None
+    modes: list[Mode]
+    unsorted: int
+
+
+def run_pilot(job: Job, walker: Walker, stage: str, size: int, allowance: float) -> Pilot:
+    """Anneal until β = 1, or until the allowance of evaluations is spent."""
+    before = job.spent
+    survey = explore(job.staged(walker, stage), size, stop=lambda: job.spent - before > allowance)
+    return Pilot(walker, survey, job.spent - before)
+
+
+def explore_target(job: Job, effort: int) -> Findings:
+    """Anneal from the prior, then climb from fresh prior draws and from where that ended."""
+    size, space = effort * job.size, job.target.space
+    walker = job.walker(job.bind(GeometricPath(), compiled=True))
+    pilot = run_pilot(job, walker, "exploring", size, 0.35 * job.left)
+    ended = pilot.survey.population.particles
+    job.notes.append(_annealing_note(pilot))
+    if not job.smooth:
+        return Findings(pilot, Symmetry([], ended.z[0]), ended.z, None, [], 0)
+
+    count = min(size, effort * _MOST_CLIMBS)
+    starts = torch.cat([space.draw(count - count // 8), ended.z[:: size // (count // 8)]])
+    width = standardize(
+        space.examples, torch.full_like(space.examples[:, 0], 1 / len(space.examples))
+    )[1]
+    width = torch.where(width > 0, width, 1.0)
+    steps = max(1, min(_MOST_CLIMB_STEPS, job.left // (10 * count)))
+    peaks = climb(job.staged(walker, "climbing"), starts, width, steps)[0]
+
+    symmetry = find_symmetry(job.target, peaks.z[peaks.log_density.argmax()], job.generator)
+    modes, unsorted = find_modes(
+        job, replace(peaks, z=symmetry.fold(peaks.z)), width, job.left // 20
+    )
+    copies = f", each with {math.exp(min(700, symmetry.log_size)):.4g} symmetric copies" * bool(
+        symmetry.layers
+    )
+    job.notes.append(
+        f"Climbed from {count} starts to {len(modes)} high mode{'s' * (len(modes) != 1)}{copies}."
+    )
+    return Findings(pilot, symmetry, symmetry.fold(ended.z), peaks, modes, unsorted)
+
+
+def _annealing_note(pilot: Pilot) -> str:
+    survey = pilot.survey
+    opening = f"Annealed {len(survey.population)} particles from the prior"
+    if not pilot.finished:
+        return f"{opening} as far as beta = {survey.betas[-1]:.3g}."
+    return f"{opening} in {len(survey.lengths)} levels, to a rough log Z of {survey.log_z[-1]:.1f}."

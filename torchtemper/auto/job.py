@@ -1,0 +1,76 @@
+"""What the steps of one call to `sample` share."""
+
+from dataclasses import replace
+
+from torch import Generator
+
+from torchtemper.kernels.base import Kernel
+from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.tempered import GeometricPath
+from torchtemper.runtime.compiler import Compiler
+from torchtemper.samplers.progress import Progress
+from torchtemper.targets.base import Target
+from torchtemper.walks.walker import Walker
+
+_BUDGET_ELEMENTS = 10**11
+_BUDGET_RANGE = (200_000, 20_000_000)
+_LARGE_WORK = 20_000  # elements a point, from which the long loops are worth compiling
+
+
+class Job:
+    """The target, the random stream, the budget and the account of what was done.
+
+    Attributes:
+        path: The path from the prior, never compiled, for batches of any size.
+        size: The number of particles or chains in the long loops.
+        notes: Sentences for the result's summary.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        generator: Generator,
+        tolerance: float,
+        budget: int | None,
+        compile: Compile,
+        bar: Progress,
+    ) -> None:
+        self.target, self.generator, self.tolerance, self.bar = target, generator, tolerance, bar
+        self.path = GeometricPath().bind(target)
+        work, (least, most) = self.path.work, _BUDGET_RANGE
+        self.budget = budget or max(least, min(most, _BUDGET_ELEMENTS // work))
+        self.compile: Compile = (work >= _LARGE_WORK or "auto") if compile == "auto" else compile
+        # For a cheap likelihood a large batch costs little more than a small one.
+        wanted = 1024 if work <= 256 else 256
+        fitting = min(wanted, 2**21 // work, 2**15 // target.dim, self.budget // 2000)
+        self.size = 1 << (max(32, fitting).bit_length() - 1)
+        self.notes: list[str] = []
+        self._compiler = Compiler()
+
+    @property
+    def spent(self) -> int:
+        return self.path.tally.evaluations
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.spent
+
+    @property
+    def smooth(self) -> bool:
+        """The target has a gradient that can lead to its modes."""
+        return not (self.path.slope.obstacle or self.path.slope.flat or self.target.space.discrete)
+
+    def bind(self, path: Path, compiled: bool = False) -> Path:
+        """`path` on the target, with its evaluations counted against the budget."""
+        bound = path.bind(self.target, compiled and self.compile, self._compiler)
+        bound.tally = self.path.tally
+        return bound
+
+    def walker(self, path: Path, kernel: Kernel | None = None) -> Walker:
+        return Walker(path, bind_kernel(kernel, path), self.generator)
+
+    def staged(self, walker: Walker, stage: str) -> Walker:
+        """`walker`, reporting its progress under this name."""
+        return replace(walker, report=lambda _, share: self.bar.report(stage, share))

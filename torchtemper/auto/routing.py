@@ -1,0 +1,113 @@
+"""Choose how to estimate: weigh draws from the fit, anneal from it, or anneal from the prior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtemper.auto.estimating import Route
+from torchtemper.auto.exploring import Findings, Pilot
+from torchtemper.auto.fitting import Reference, anneal_from, fit_reference, patched, try_fit
+from torchtemper.auto.job import Job
+from torchtemper.paths.particles import concatenate
+from torchtemper.stats.pareto import pareto_k
+from torchtemper.stats.resampling import systematic
+from torchtemper.stats.weights import log_mean_exp, normalize
+
+_LEAST_SHARE = 0.05
+_USEFUL_ERROR = 0.3
+_CHECK_MOVES = 6
+_OUTLIER = math.log(20)
+_PATCHES = 2
+_MOST_PATCHED = 16  # dimensions
+
+
+def choose_route(job: Job, found: Findings) -> Route | None:
+    """The cheapest route that the evidence so far supports, or None if the budget allows none."""
+    from_prior = found.pilot
+    if job.target.space.discrete or not (from_prior.finished or found.modes):
+        return _affordable(job, from_prior, "the prior")
+    reference = fit_reference(job, found)
+    for attempt in range(_PATCHES + 1):
+        if reference.pilot is not None or reference.share < _LEAST_SHARE:
+            break
+        z, excess = _reverse_check(job, found, reference)
+        outliers = z[excess.topk(4).indices.to(z.device)][: int((excess > _OUTLIER).sum())]
+        if len(outliers) and attempt < _PATCHES and job.target.dim <= _MOST_PATCHED:
+            reference = try_fit(job, found, patched(reference.fit, outliers))
+        elif _is_tame(reference, excess):
+            job.notes.append(f"{_fit_note(reference)} Weighted fresh draws from it.")
+            # Tails that were hard to cover hide a little mass, so finer precision would be false.
+            easy = attempt == 0 and not len(outliers) and not pareto_k(reference.log_weights) > 0.3
+            most_free = 2**15 if easy else 2**11
+            return Route(
+                reference.walker, [0.0, 1.0], None, 1.0, 1 / reference.share - 1, most_free
+            )
+        else:
+            break
+    job.notes.append(_fit_note(reference))
+    from_fit = reference.pilot or anneal_from(job, reference)
+    if not from_fit.finished:
+        return _affordable(job, from_prior, "the prior")
+    # The prior's route leans on no fit, so it is worth some extra cost.
+    preferred = from_prior.price < 2 * from_fit.price or _falls_short(from_fit, from_prior)
+    if preferred and not _falls_short(from_prior, from_fit):
+        return _affordable(job, from_prior, "the prior")
+    return _affordable(job, from_fit, "the fit")
+
+
+def _reverse_check(job: Job, found: Findings, reference: Reference) -> tuple[Tensor, Tensor]:
+    """The fit's draws, then posterior draws, with the log of their weights over the mean weight.
+
+    A fit's own draws seldom show where it is too thin, but posterior draws do. Some come from the
+    annealing from the prior and owe nothing to the fit. The others are the fit's, moved on by the
+    kernel into whatever tails and ridges it can reach.
+    """
+    walker, n = reference.walker, min(2 * job.size, 512)
+    picks = systematic(normalize(reference.log_weights), n, job.generator)
+    particles = walker.path.evaluate(reference.z[picks], 1.0, walker.kernel.needs_gradient)
+    weights = torch.full_like(particles.beta, 1 / n)
+    tuning = walker.kernel.calibrate(
+        walker.path, walker.kernel.initial_tuning(weights), particles, weights
+    )
+    seen = [walker.path.evaluate(found.cloud, 1.0)] * found.pilot.finished
+    for _ in range(_CHECK_MOVES):
+        move = walker.move(particles, tuning)
+        particles, tuning = move.particles, walker.kernel.adapt(tuning, move, weights, 1.0)
+        seen.append(particles)
+    posterior = concatenate(seen)
+    log_weights = -walker.path.increment(posterior, 0.0).nan_to_num(neginf=math.inf)
+    excess = torch.cat([reference.log_weights, log_weights]) - log_mean_exp(reference.log_weights)
+    return torch.cat([reference.z, posterior.z]), excess
+
+
+def _is_tame(reference: Reference, excess: Tensor) -> bool:
+    """The variance does not rest on a few draws, and next to no mass lies beyond their weights."""
+    squares = normalize(reference.log_weights).square()
+    if squares.max() > 0.05 * squares.sum() and pareto_k(reference.log_weights) > 0.5:
+        return False
+    beyond = excess[len(squares) :] > math.log(len(squares) / 20)
+    return bool(beyond.double().mean() < 0.001)
+
+
+def _falls_short(pilot: Pilot, other: Pilot) -> bool:
+    pairs = zip(pilot.survey.estimates, other.survey.estimates, strict=False)
+    return any(high - low > 3 * math.hypot(a, b) for (low, a), (high, b) in pairs)
+
+
+def _affordable(job: Job, pilot: Pilot, origin: str) -> Route | None:
+    if not pilot.finished:
+        return None
+    route = Route.along(pilot)
+    if route.cost * max(32, route.variance / _USEFUL_ERROR**2) > job.left:
+        return None
+    job.notes.append(f"Annealed fresh draws from {origin} in {len(route.betas) - 1} frozen levels.")
+    return route
+
+
+def _fit_note(reference: Reference) -> str:
+    fit = reference.fit
+    return (
+        f"Fitted a {'dense' if fit.dense else 'diagonal'} Student-t mixture of {len(fit)}, with a "
+        f"share of the prior; {reference.share:.0%} of its draws are effective."
+    )

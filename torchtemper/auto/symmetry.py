@@ -1,0 +1,164 @@
+"""The swaps and sign flips of hidden units that leave a plain network's posterior unchanged.
+
+Every mode then has as many copies as the group has members. So the posterior is folded onto one
+cell of the group, sampled there, and unfolded by a random member for each draw.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchtemper.kernels.base import index_of
+from torchtemper.paths.fitted import FittedPath, defended_log_prob
+from torchtemper.runtime.randomness import normal, uniform
+from torchtemper.runtime.trees import select
+from torchtemper.targets.base import Target
+from torchtemper.targets.module import ModulePosterior
+
+
+@dataclass(frozen=True, eq=False)
+class _Layer:
+    """`columns` is `[units, m]`: each unit's weights. The first `keys` of them tell units apart."""
+
+    columns: Tensor
+    keys: int
+    swaps: bool
+    flips: bool
+
+    def apply(self, z: Tensor, order: Tensor, signs: Tensor) -> Tensor:
+        units = z[:, self.columns].take_along_dim(order[..., None], 1) * signs[..., None]
+        return z.index_copy(1, self.columns.flatten(), units.flatten(1))
+
+    def shuffle(self, z: Tensor, generator: Generator) -> Tensor:
+        like = z.new_empty(len(z), len(self.columns))
+        order = (uniform(like, generator) * self.swaps).argsort(stable=True)
+        return self.apply(z, order, torch.where(uniform(like, generator) < self.flips / 2, -1, 1))
+
+    def match(self, z: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        """The order and signs that pair units with the anchor's, nearest pair first.
+
+        All copies of a point are taken to one copy, so the points left as they are form a cell.
+        """
+        own, wanted = z[:, self.columns[:, : self.keys]], anchor[self.columns[:, : self.keys]]
+        dots = wanted @ own.mT
+        slots = torch.arange(len(wanted), device=z.device)
+        order = slots.expand(len(z), -1)
+        if self.swaps:
+            nearness = 2 * (dots.abs() if self.flips else dots)
+            nearness = nearness - wanted.square().sum(1)[:, None] - own.square().sum(2)[:, None]
+            for _ in range(len(wanted)):
+                best = nearness.flatten(1).argmax(1, keepdim=True)
+                slot, unit = slots == best // len(wanted), best % len(wanted)
+                order = torch.where(slot, unit, order)
+                nearness = nearness.masked_fill(
+                    slot[..., None] | (slots == unit)[:, None], -math.inf
+                )
+        opposed = dots.take_along_dim(order[..., None], 2)[..., 0] < 0
+        return order, torch.where(opposed & self.flips, -1, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """A group of swaps and flips, and the point that its cell lies around. It may be trivial."""
+
+    layers: list[_Layer]
+    anchor: Tensor
+
+    @property
+    def log_size(self) -> float:
+        return sum(
+            layer.swaps * math.lgamma(len(layer.columns) + 1)
+            + layer.flips * len(layer.columns) * math.log(2)
+            for layer in self.layers
+        )
+
+    def fold(self, z: Tensor) -> Tensor:
+        """The copy of each point that lies in the cell."""
+        for layer in self.layers:
+            z = layer.apply(z, *layer.match(z, self.anchor))
+        return z
+
+    def unfold(self, z: Tensor, generator: Generator) -> Tensor:
+        """A copy of each point, chosen uniformly."""
+        for layer in self.layers:
+            z = layer.shuffle(z, generator)
+        return z
+
+
+def find_symmetry(target: Target, best: Tensor, generator: Generator) -> Symmetry:
+    """The architecture's symmetries that the prior and the likelihood are seen to share."""
+    z, layers = target.space.examples[:64], []
+    rows = target.row_chunks()[0]
+    for layer in _hidden_layers(target):
+        before = torch.stack(target.terms(z, *rows)[:2])
+
+        def holds(swaps: bool, flips: bool, layer: _Layer = layer, before: Tensor = before) -> bool:
+            copies = replace(layer, swaps=swaps, flips=flips).shuffle(z, generator)
+            after = torch.stack(target.terms(copies, *rows)[:2])
+            return bool(
+                after[0].allclose(before[0], 1e-5, 1e-5)
+                and after[1].allclose(before[1], 1e-3, 1e-3)
+            )
+
+        layer = replace(layer, swaps=holds(True, False), flips=holds(False, True))
+        layers += [layer] * (layer.swaps or layer.flips)
+    # The jitter parts units that are equal, whose ties would make cells overlap.
+    return Symmetry(
+        layers, best + 0.01 * best.abs().mean().clamp(min=1e-3) * normal(best, generator)
+    )
+
+
+def _hidden_layers(target: Target) -> list[_Layer]:
+    if not isinstance(target, ModulePosterior) or target.network.layers is None:
+        return []
+    network, space = target.network, target.space
+    linear = [
+        p
+        for p in target.network.layers
+        if isinstance(network.module.get_submodule(p.rstrip(".")), nn.Linear)
+    ]
+    columns = {
+        name: index_of(space.columns[name], space.like).reshape(shape)
+        for name, shape in network.shapes.items()
+        if len(space.columns[name]) == shape.numel()
+    }
+    layers = []
+    for into, out in zip(linear, linear[1:], strict=False):
+        if into + "weight" in columns and out + "weight" in columns:
+            parts = [columns[into + name] for name in ("weight", "bias") if into + name in columns]
+            incoming = torch.column_stack(parts)
+            every = torch.cat([incoming, columns[out + "weight"].T], 1)
+            # Outgoing weights are reordered by the next hidden layer, if there is one.
+            layers.append(
+                _Layer(every, (every if out == linear[-1] else incoming).shape[1], True, True)
+            )
+    return layers
+
+
+class FoldedPath(FittedPath):
+    """From a fit to the posterior folded onto the cell of `symmetry`, which has the same Z."""
+
+    def __init__(self, fit: Any, symmetry: Symmetry, prior_share: float) -> None:
+        super().__init__(fit, prior_share=prior_share)
+        self.symmetry = symmetry
+
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        log_prior, log_likelihood, _ = self.target.terms(z, *rows)
+        inside = (self.symmetry.fold(z.detach()) == z).all(1)
+        log_prior = torch.where(inside, log_prior + self.symmetry.log_size, -math.inf)
+        return (
+            defended_log_prob(self.fit, z, log_prior, self.prior_share),
+            log_prior,
+            log_likelihood,
+        )
+
+    def draw(self, n: int) -> Tensor:
+        z, prior = self.fit.sample((n,)), self.symmetry.fold(self.target.space.draw(n))
+        return select(z.new_empty(n).uniform_() < self.prior_share, prior, z)
+
+    def _check_end(self) -> None:
+        pass
