@@ -138,3 +138,10 @@ def test_the_tuned_schedule_makes_steps_of_equal_length():
 def test_bad_paths_and_schedules_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tt.AIS(gaussian_target(), **make())(64)
+
+
+@pytest.mark.parametrize("path", [tt.GeometricPath(), tt.PoweredPath()], ids=type)
+def test_a_density_keeps_its_precision_far_out_in_the_references_tail(path):
+    target = tt.Density(lambda x: -x.square().log1p(), Normal(0.0, 1.0))
+    particles = path.bind(target).evaluate(torch.tensor([[1e5]]), 1.0)
+    assert particles.log_density.item() == pytest.approx(-math.log(1e10))

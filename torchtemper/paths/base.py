@@ -153,7 +153,7 @@ class Path(ABC):
 
     def _log_ratio(self, particles: Particles, beta: Tensor, evaluated: Particles | None) -> Tensor:
         if evaluated is None:  # differencing the multipliers keeps a tiny step exact
-            change = wide(self._multipliers(beta)) - wide(self._multipliers(particles.beta))
+            change = self._multipliers(wide(beta)) - self._multipliers(wide(particles.beta))
             ratio = _combine(change, wide(particles.terms))
         else:
             ratio = wide(evaluated.log_density) - wide(particles.log_density)

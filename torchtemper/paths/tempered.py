@@ -14,8 +14,12 @@ class GeometricPath(Path):
 
     nested = _starts_normalized = True
 
+    def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        log_reference, base, own = self.target.ends(z, *rows)
+        return log_reference, own if self.target.includes_prior else base + own
+
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
-        return torch.ones_like(beta), beta
+        return torch.ones_like(beta) if self.target.includes_prior else 1 - beta, beta
 
     def _check_end(self) -> None:
         pass
@@ -35,8 +39,12 @@ class PoweredPath(Path):
         self.floor = checks.fraction("floor", floor)
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
-        log_prior, log_likelihood, log_jacobian = self.target.terms(z, *rows)
-        return log_jacobian, log_prior - log_jacobian, log_likelihood
+        if self.target.includes_prior:
+            log_reference, own, log_jacobian = self.target.terms(z, *rows)
+        else:
+            log_reference, log_jacobian, own = self.target.ends(z, *rows)
+        return log_jacobian, log_reference - log_jacobian, own
 
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
-        return torch.ones_like(beta), beta + (1 - beta / self.floor).clamp(min=0), beta
+        blend = (1 - beta / self.floor).clamp(min=0)
+        return torch.ones_like(beta), blend + beta * self.target.includes_prior, beta

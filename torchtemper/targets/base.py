@@ -30,6 +30,9 @@ class Target(nn.Module, ABC):
     role = "log_likelihood"
     """What error messages call the user's function."""
 
+    includes_prior = True
+    """The prior is a factor of the target, and not just a place to start from."""
+
     def __init__(
         self,
         prior: Any,
@@ -63,6 +66,15 @@ class Target(nn.Module, ABC):
         log_likelihood = self._log_likelihood(located, *rows)
         log_likelihood = torch.where(located.log_prior > -math.inf, log_likelihood, -math.inf)
         return Terms(located.log_prior, log_likelihood, located.log_jacobian)
+
+    def ends(self, z: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log reference, then two terms that add up to the log target, the user's own last.
+
+        Unlike `terms`, this never divides a density by its reference, which would lose all
+        precision far out in the reference's tail.
+        """
+        log_prior, log_likelihood, _ = self.terms(z, *rows)
+        return log_prior, log_prior, log_likelihood
 
     def row_chunks(self) -> list[Rows]:
         """Parts of the data whose log likelihoods add up to the whole."""

@@ -102,6 +102,7 @@ class Density(_FunctionTarget):
     """
 
     role = "log_prob"
+    includes_prior = False
 
     def __init__(
         self,
@@ -112,6 +113,11 @@ class Density(_FunctionTarget):
         chunk_size: int | None = None,
     ) -> None:
         super().__init__(reference, log_prob, batched, chunk_size)
+
+    def ends(self, z: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        points, log_reference, log_jacobian = self.space.locate(z)
+        log_prob = torch.where(log_reference > -math.inf, self._call(points), -math.inf)
+        return log_reference, log_jacobian, log_prob
 
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor:
         log_reference = located.log_prior - located.log_jacobian
