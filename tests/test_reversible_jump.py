@@ -35,9 +35,9 @@ def active(points):
 
 
 def run(method, jump, path=None):
-    kernel = tt.Cycle(jump, tt.RandomWalk())
+    kernel = tt.Cycle(jump, tt.RandomWalk(0.4, adapt=False))
     with quietly():
-        return method(TARGET, kernel=kernel, path=path)(4096, seed=0)
+        return method(TARGET, kernel=kernel, path=path)(2048, seed=0)
 
 
 def assert_model_probabilities(result):

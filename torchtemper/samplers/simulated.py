@@ -74,9 +74,12 @@ class SimulatedTempering(LadderSampler):
         return ratio + odds, uniform(chains.particles.beta, generator)
 
     def _after_scan(self, ladder: Ladder, counts: Counts, scans: int) -> Ladder:
-        """Stochastic approximation: a rung's log p(β) falls by its excess visits × 1/(t + 10)."""
-        excess = counts.visits / counts.visits.mean() - 1
-        step = excess / (scans + _GAIN_DELAY)
+        """Stochastic approximation: a rung's log p(β) falls by its excess visits times a gain.
+
+        With v chains to a rung the gain is 1 / (v (t + 10)), delayed so that it is at most 0.1.
+        """
+        mean = counts.visits.mean()
+        step = (counts.visits - mean) / mean / (scans + _GAIN_DELAY / mean.clamp(max=1))
         return replace(ladder, log_pseudo_prior=ladder.log_pseudo_prior - step)
 
     def _after_round(self, ladder: Ladder, counts: Counts, last: bool) -> Ladder:
