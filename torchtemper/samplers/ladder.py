@@ -120,7 +120,7 @@ class LadderSampler(Sampler[_State]):
         chains = Chains.on(walker.path.evaluate(z, betas, walker.kernel.needs_gradient), places)
 
         stale = _STALE_FROM_PILOT if start is None else _STALE_FROM_USER
-        ladder, last, _ = self._warm_up(walker, ladder, chains, stale)
+        ladder, last = self._warm_up(walker, ladder, chains, stale)
         steps = math.ceil(n * size / count)
         groups = batch_labels(steps, units, z.device).repeat(1, count // units)
         first = _draws_of(walker.path, last, groups[0])  # stands in until a level is done
@@ -138,7 +138,7 @@ class LadderSampler(Sampler[_State]):
 
     def _warm_up(
         self, walker: Walker, ladder: Ladder, chains: Chains, stale: float
-    ) -> tuple[Ladder, Scan, Counts]:
+    ) -> tuple[Ladder, Scan]:
         """Rounds of tuning, a round that only counts, and a few scans on the frozen ladder."""
         most, done = _LONGEST_WARMUP if self.warmup is None else self.warmup, 0
         while done < most:
@@ -154,7 +154,8 @@ class LadderSampler(Sampler[_State]):
         length = min(max(_SHORTEST_ROUND, done // 4), 2 * _LONGEST_ROUND)
         _, last, counts = self._scans(walker, ladder, chains, length)
         ladder = self._after_round(ladder, counts, True)
-        return self._scans(walker, ladder, _placed(walker.path, last.chains, ladder), _SETTLING)
+        chains = _placed(walker.path, last.chains, ladder)
+        return ladder, self._scans(walker, ladder, chains, _SETTLING)[1]
 
     def _scans(
         self, walker: Walker, ladder: Ladder, chains: Chains, length: int, done: int | None = None

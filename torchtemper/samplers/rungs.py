@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
+from torchtemper.stats.bridge import bridge_terms, error_of, influence
 from torchtemper.stats.combination import (
     Combination,
     Weighting,
@@ -21,10 +21,9 @@ from torchtemper.stats.combination import (
 )
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.stats.spread import standardize
-from torchtemper.stats.weights import log_mean_exp, normalize
+from torchtemper.stats.weights import log_mean_exp
 
 _LEAST_RUNG_SIZE = 10
-_BRIDGE_ITERATIONS = 8
 
 
 @record("ladder_draws")
@@ -63,22 +62,18 @@ class Draws:
 def bridge_rungs(rungs: list[Draws], groups: int) -> tuple[Tensor, Tensor]:
     """log(Zᵢ₊₁ / Zᵢ) over each gap, and the standard error of their sum.
 
-    Each is the optimal bridge of Meng and Wong (1996). It uses only the overlap of two rungs, so
-    it is right where their supports differ. A gap beside an empty rung gives NaN.
+    Each comes from the optimal bridge, which uses only the overlap of two rungs, so it is right
+    where their supports differ. A gap with no draw in the overlap on one side gives NaN.
     """
     ratios, errors = [], rungs[0].colder.new_zeros(groups)
     for low, high in zip(rungs, rungs[1:], strict=False):
-        if not len(low) or not len(high):
+        if not ((low.colder > -math.inf).any() and (high.hotter > -math.inf).any()):
             ratios.append(errors.new_full((), math.nan))
             continue
-        ratio = log_mean_exp(low.colder / 2) - log_mean_exp(high.hotter / 2)
-        for _ in range(_BRIDGE_ITERATIONS):
-            shift = math.log(len(high) / len(low)) - ratio
-            up, down = logsigmoid(low.colder + shift), logsigmoid(high.hotter - shift)
-            ratio = ratio + up.logsumexp(0) - down.logsumexp(0)
-        ratios.append(ratio)
+        up, down = bridge_terms(low.colder, high.hotter, "optimal")
+        ratios.append(log_mean_exp(up) - log_mean_exp(down))
         errors += _errors(up, low.groups, groups) - _errors(down, high.groups, groups)
-    return torch.stack(ratios), (errors.square().sum() * groups / (groups - 1)).sqrt()
+    return torch.stack(ratios), error_of(errors)
 
 
 def trusted_rungs(rungs: list[Draws], ratios: Tensor, groups: int) -> list[Draws]:
@@ -190,5 +185,5 @@ def chains_disagree(r_hat: Tensor, steps: int, first: Tensor, last: Tensor) -> l
 
 def _errors(log_weights: Tensor, labels: Tensor, groups: int) -> Tensor:
     """Each group's part in the error of the log of the mean weight."""
-    parts = normalize(log_weights) - 1 / len(log_weights)
+    parts = influence(log_weights)
     return parts.new_zeros(groups).index_add_(0, labels.to(parts.device), parts)
