@@ -16,14 +16,18 @@ _STEPS = 12
 _PENALTY = 1.5  # Akaike's is 1, which lets in a needless component one time in six
 
 
-def choose(start: Fitted, cloud: Cloud, most: int, patience: int) -> Fitted:
-    """The mixture of least `_cost` that is found; `patience` rounds of splits may fail to pay."""
+def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool) -> Fitted:
+    """The mixture of least `_cost` that is found.
+
+    A search made `afresh` splits more boldly, and goes on past two rounds that do not pay.
+    """
+    patience = 2 * afresh
     best = current = _thin(start, cloud, most)
     for _ in range(most.bit_length() + 1):
         size = len(current[0])
         if size == most or cloud.ess < 2 * _parameters(current[0], size + 1):
             break
-        current = _split(current, cloud, most)
+        current = _split(current, cloud, most if afresh else min(most, size + 2))
         thinned = _thin(current, cloud, most)
         if _cost(thinned, cloud) < _cost(best, cloud) and len(thinned[0]) > len(best[0]):
             best = current = thinned
@@ -32,15 +36,31 @@ def choose(start: Fitted, cloud: Cloud, most: int, patience: int) -> Fitted:
     return best
 
 
+def with_scouts(mixture: Mixture, points: Tensor, weight: float) -> Mixture:
+    """`mixture` with a component of this weight at each point, shaped like the one nearest it."""
+    nearest = mixture._whiten(points).square().sum(1).argmin(0)
+    return Mixture(
+        torch.cat([mixture.loc, points]),
+        torch.cat([mixture.scale, mixture.scale[nearest]]),
+        torch.cat([mixture.weights, points.new_full((len(points),), weight)]).log(),
+        mixture.df,
+    )
+
+
 def _parameters(mixture: Mixture, components: int) -> float:
     d = mixture.dim
     return components * (1 + d + (d * (d + 1) / 2 if mixture.dense else d))
 
 
 def _cost(fitted: Fitted, cloud: Cloud) -> float:
-    """An estimate of minus the mean log density of fresh points."""
+    """An estimate of minus the mean log density of fresh points.
+
+    Each component pays its weight over its own effective size, so a light but well-drawn one
+    is cheap.
+    """
     mixture, seen = fitted
-    return _PENALTY * _parameters(mixture, len(mixture)) / cloud.ess - seen.fit
+    noise = (seen.shares @ cloud.weights.square()) / (seen.shares @ cloud.weights + 1e-300)
+    return _PENALTY * _parameters(mixture, 1) * float(noise.sum()) - seen.fit
 
 
 def _thin(fitted: Fitted, cloud: Cloud, most: int) -> Fitted:
@@ -70,7 +90,7 @@ def _merge(fitted: Fitted, cloud: Cloud) -> Fitted:
     join[heavy, light] = 1
     kept = torch.arange(len(mixture), device=sizes.device) != light
     seen = Assignment(join[kept] @ seen.shares, join[kept] @ seen.pulls, seen.whitened[kept], 0.0)
-    return em.improve(em.update(_rows(mixture, kept), cloud, seen), cloud, 1)
+    return em.improve(em.update(_rows(mixture, kept), cloud, seen), cloud, 0)
 
 
 def _split(fitted: Fitted, cloud: Cloud, most: int) -> Fitted:
@@ -92,22 +112,22 @@ def _best_cuts(points: Tensor, whitened: Tensor, weights: Tensor) -> tuple[Tenso
     The score, kurtosis minus squared skewness, is 3 for a normal and 1 for two points. The views
     are the coordinates, the axis of greatest correlation, and those of skewness and least kurtosis.
     """
-    raw = em.standardized(points.expand_as(whitened), weights)[0]
+    raw = em.standardized(points.mT.contiguous(), weights)[0]
     white = em.standardized(whitened, weights)[0]
-    leaning = (white * (weights * white.square().sum(2))[..., None]).nan_to_num(0.0, 0.0, 0.0)
-    views = [raw, white @ leaning.sum(1)[..., None]]
+    leaning = (white * (weights * white.square().sum(1))[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    views = [raw, leaning.sum(2)[:, None] @ white]
     if points.shape[1] <= 256:
-        views.append(raw @ _axes((raw.mT * weights[:, None]) @ raw)[..., -1:])
-        views.append(white @ _axes(leaning.mT @ white)[..., :1])
-    view = em.standardized(torch.cat(views, 2), weights)[0]
+        views.append(_axes((raw * weights[:, None]) @ raw.mT)[:, -1:] @ raw)
+        views.append(_axes(leaning @ white.mT)[:, :1] @ white)
+    view, column = em.standardized(torch.cat(views, 1), weights)[0], weights[..., None]
     cubes = view.square() * view
-    scores = weights[:, None] @ (cubes * view) - (weights[:, None] @ cubes).square()
-    score, best = torch.where(scores > 0.5, scores, math.inf).min(2)  # a constant view scores 0
-    return score[:, 0], view.take_along_dim(best[..., None], 2)[..., 0] > 0
+    scores = (cubes * view) @ column - (cubes @ column).square()
+    score, best = torch.where(scores > 0.5, scores, math.inf).min(1)  # a constant view scores 0
+    return score[:, 0], view.take_along_dim(best[..., None], 1)[:, 0] > 0
 
 
 def _axes(matrices: Tensor) -> Tensor:
-    return torch.linalg.eigh(matrices.nan_to_num(0.0, 0.0, 0.0)).eigenvectors
+    return torch.linalg.eigh(matrices.nan_to_num(0.0, 0.0, 0.0)).eigenvectors.mT
 
 
 def _rows(mixture: Mixture, rows: Tensor) -> Mixture:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtemper.families.mixture import Mixture
 from torchtemper.stats.spread import shrunk_correlation
 
-_TINY = 1e-300
+_TINY = 1e-100  # its cube is still a normal float; subnormal ones are slow
 _LEAST_WEIGHT = 1e-30
 
 
@@ -37,7 +37,7 @@ class Assignment(NamedTuple):
     Attributes:
         shares: `[k, n]`, the chance that each component drew each point.
         pulls: `[k, n]`, the same, less for points far out in a Student-t component's tail.
-        whitened: `[k, n, d]`, the points in each component's own coordinates.
+        whitened: `[k, d, n]`, the points in each component's own coordinates.
         fit: The weighted mean log density.
     """
 
@@ -50,10 +50,10 @@ class Assignment(NamedTuple):
 def assign(mixture: Mixture, cloud: Cloud) -> Assignment:
     """The E step."""
     whitened = mixture._whiten(cloud.points)
-    squares = whitened.square().sum(2).clamp(max=1 / _TINY)
+    squares = whitened.square().sum(1).clamp(max=1e300)
     joint = mixture._log_joint(squares, mixture.df)
     log_prob = joint.logsumexp(0)
-    pulls = shares = (joint - log_prob).exp()
+    pulls = shares = (joint - log_prob).clamp(min=math.log(_TINY)).exp()
     if mixture.df < math.inf:
         pulls = shares * ((mixture.df + mixture.dim) / (mixture.df + squares))
     return Assignment(shares, pulls, whitened, float(cloud.weights @ log_prob))
@@ -84,7 +84,7 @@ def improve(
     mixture: Mixture, cloud: Cloud, steps: int, rescale: bool = True
 ) -> tuple[Mixture, Assignment]:
     """Up to `steps` rounds of EM, ending once a round gains less than chance would give."""
-    seen, enough = assign(mixture, cloud), 0.5 * mixture.dim / cloud.ess
+    seen, enough = assign(mixture, cloud), 0.5 * mixture.dim * len(mixture) ** 0.5 / cloud.ess
     for _ in range(steps):
         mixture, before = update(mixture, cloud, seen, rescale), seen.fit
         seen = assign(mixture, cloud)
@@ -100,10 +100,10 @@ def starved(mixture: Mixture, cloud: Cloud, seen: Assignment) -> Tensor:
 
 
 def standardized(whitened: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """`[k, n, d]` values at mean 0 and variance 1 under `[k, n]` weights, and their variances."""
-    centred = whitened - weights[:, None] @ whitened
-    variance = weights[:, None] @ centred.square()
-    return centred * variance.clamp(min=_TINY).rsqrt(), variance[:, 0]
+    """`[k, d, n]` values at mean 0 and variance 1 under `[k, n]` weights, and their variances."""
+    centred = whitened - whitened @ weights[..., None]
+    variance = centred.square() @ weights[..., None]
+    return centred * variance.clamp(min=_TINY).rsqrt(), variance[..., 0]
 
 
 def _new_scale(mixture: Mixture, whitened: Tensor, weights: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def _new_scale(mixture: Mixture, whitened: Tensor, weights: Tensor) -> Tensor:
     if not mixture.dense:
         return mixture.scale * stretch
     scale = mixture.scale * stretch[:, None]
-    root, failed = torch.linalg.cholesky_ex(torch.vmap(shrunk_correlation)(standard, weights))
+    root, failed = torch.linalg.cholesky_ex(torch.vmap(shrunk_correlation)(standard.mT, weights))
     known = (failed == 0) & ((1 - trust[:, 0]) * (mixture.dim + 2) < 1)
     return torch.where(known[:, None, None], scale @ root, scale)
 

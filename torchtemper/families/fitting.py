@@ -46,7 +46,7 @@ class Family:
                 return _like(first, points)
             fitted = em.improve(first, cloud, _STEPS, rescale)
             if max(self.max_components, len(first)) > 1:
-                fitted = components.choose(fitted, cloud, self.max_components, 2 * (start is None))
+                fitted = components.choose(fitted, cloud, self.max_components, start is None)
             return _like(fitted[0] if self.df else _with_safe_tails(*fitted, cloud), points)
 
     def _shaped(self, mixture: Mixture) -> Mixture:
@@ -105,13 +105,17 @@ class MixtureFamily(Family):
 
 
 def refit(
-    mixture: Mixture, points: Tensor, log_weights: Tensor | None = None, steps: int = _STEPS
+    mixture: Mixture,
+    points: Tensor,
+    log_weights: Tensor | None = None,
+    steps: int = _STEPS,
+    rescale: bool = True,
 ) -> Mixture:
     """`mixture` after weighted EM, with its components, tails and form of scale all kept."""
     cloud = _cloud(points, log_weights, mixture)
     if cloud is None:
         return mixture
-    return _like(em.improve(_widened(mixture), cloud, steps)[0], points)
+    return _like(em.improve(_widened(mixture), cloud, steps, rescale)[0], points)
 
 
 def _cloud(points: Tensor, log_weights: Tensor | None, start: Mixture | None) -> Cloud | None:
@@ -149,7 +153,7 @@ def _lightest_df(dim: int) -> float:
 
 def _with_safe_tails(mixture: Mixture, seen: em.Assignment, cloud: Cloud) -> Mixture:
     """The mixture with half the degrees of freedom that fit best."""
-    squares, top = seen.whitened.square().sum(2), _lightest_df(mixture.dim)
+    squares, top = seen.whitened.square().sum(1), _lightest_df(mixture.dim)
     options = [top / 2**k for k in range(int(math.log2(top)) + 1)]
     fits = [mixture._log_joint(squares, df).logsumexp(0) @ cloud.weights for df in options]
     return replace(mixture, df=max(1.0, options[int(torch.stack(fits).argmax())] / 2))

@@ -47,10 +47,10 @@ class Mixture:
         if self.dense:
             self.scale = _lower_triangle(self.scale)
             eye = torch.eye(self.dim, dtype=self.loc.dtype, device=self.loc.device)
-            self._inverse = torch.linalg.solve_triangular(self.scale, eye, upper=False).mT
+            self._inverse = torch.linalg.solve_triangular(self.scale, eye, upper=False)
             log_volume = self.scale.diagonal(dim1=1, dim2=2).log().sum(1)
         else:
-            self._inverse = self.scale.reciprocal()[:, None]
+            self._inverse = self.scale.reciprocal()[..., None]
             log_volume = self.scale.log().sum(1)
         self._offsets = (self.log_weights.log_softmax(0) - log_volume)[:, None]
         if not (log_volume + self.loc.sum(1) + self.weights).isfinite().all():
@@ -97,13 +97,13 @@ class Mixture:
         """The log density of `[..., d]` points."""
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"Points must have shape [..., {self.dim}], not {list(x.shape)}.")
-        joint = self._log_joint(self._whiten(x.reshape(-1, self.dim)).square().sum(2), self.df)
+        joint = self._log_joint(self._whiten(x.reshape(-1, self.dim)).square().sum(1), self.df)
         return (joint[0] if len(self) == 1 else joint.logsumexp(0)).reshape(x.shape[:-1])
 
     def _whiten(self, x: Tensor) -> Tensor:
-        """`[k, n, d]`: the points as each component sees them, Sₖ⁻¹ (x - locₖ)."""
-        centred = x - self.loc[:, None]
-        return centred @ self._inverse if self.dense else centred * self._inverse
+        """Sₖ⁻¹ (x - locₖ) as `[k, d, n]`. With the points last, a small d costs no speed."""
+        centred = x.mT.contiguous() - self.loc[..., None]
+        return self._inverse @ centred if self.dense else centred * self._inverse
 
     def _log_joint(self, squares: Tensor, df: float) -> Tensor:
         """`[k, n]` log wₖ qₖ(x), from the squared lengths of the whitened points."""

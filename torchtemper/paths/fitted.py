@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from torchtemper.paths.base import Path
+from torchtemper.paths.legs import OneLegPath
 from torchtemper.runtime import checks
 from torchtemper.runtime.trees import map_tensors, select, sum_each
 from torchtemper.targets.inspection import Slope, slope_of
 from torchtemper.targets.space import Space
 
 
-class FittedPath(Path):
+class FittedPath(OneLegPath):
     """p_β = q^(1 - β) × (prior × likelihood)^β, with q = (1 - s) × `fit` + s × prior.
 
     Z is still the target's own. Mass that q misses can be missed by the run without a warning.
@@ -32,8 +32,6 @@ class FittedPath(Path):
         -0.3466
     """
 
-    _starts_normalized = True
-
     def __init__(self, fit: Any, *, prior_share: float = 0.0) -> None:
         if not (hasattr(fit, "sample") and hasattr(fit, "log_prob")):
             raise TypeError(f"fit must have sample and log_prob, as a Mixture has. It is {fit!r}.")
@@ -41,15 +39,8 @@ class FittedPath(Path):
         self.prior_share = 0.0 if prior_share == 0 else checks.fraction("prior_share", prior_share)
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
-        log_prior, log_likelihood, _ = self.target.terms(z, *rows)
-        return (
-            defended_log_prob(self.fit, z, log_prior, self.prior_share),
-            log_prior,
-            log_likelihood,
-        )
-
-    def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
-        return 1 - beta, beta, beta
+        log_prior, *target = super().terms(z, beta, *rows)
+        return defended_log_prob(self.fit, z, log_prior, self.prior_share), *target
 
     def draw(self, n: int) -> Tensor:
         return defended_draw(self.fit, self.target.space, n, self.prior_share)

@@ -1,0 +1,3 @@
+EXEMPT = {
+    "Chaining": {"test_bits": "It fits continuous densities, and refuses discrete parameters."}
+}
