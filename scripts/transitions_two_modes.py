@@ -16,13 +16,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--transitions", type=int, default=150, help="the last fifth are kept")
     parser.add_argument("--chains", type=int, default=512)
+    parser.add_argument("--rungs", type=int, default=48, help="a sixth as many when linked")
     options = parser.parse_args(argv)
     problem, kept = two_modes(), max(1, options.transitions // 5)
     print(f"Exact: narrow mode 0.667, log Z = {problem.log_z:.3f}")
-    for linked in (False, True):
+    for linked, moves in ((False, 1), (True, 5)):
+        rungs = max(2, options.rungs // 6) if linked else options.rungs
         sampler = tt.TemperedTransitions(
             problem.target,
-            kernel=tt.HMC(steps=2),
+            kernel=tt.HMC(lambda beta: 0.7 * (1 + 400 * beta) ** -0.5, steps=2),
+            ladders=[tt.geometric_schedule(rungs, first=0.005 if linked else 0.001)],
+            moves=moves,
             linked=linked,
             every=1,
             chains=options.chains,

@@ -108,6 +108,15 @@ def test_chains_that_all_start_in_one_mode_find_the_weight_of_the_other(linked):
     assert_within(result.expectation(lambda x: x < 0), 2 / 3)
 
 
+def test_a_far_mode_that_few_chains_have_reached_is_reported():
+    start = 1 + 0.1 * torch.randn(256, 6)
+    start[:12] = -1 + 0.05 * torch.randn(12, 6)
+    options = {"kernel": tt.HMC(0.05, 3, adapt=False), "ladders": [[0.7, 1]], "every": 8}
+    with pytest.warns(tt.TemperWarning, match="chains disagree"):
+        result = tt.TemperedTransitions(two_modes().target, **options)(4096, seed=0, start=start)
+    assert result.details["r_hat"] < 1.3  # on ranks, it does not show
+
+
 def test_only_the_linked_form_crosses_levels_that_merely_overlap():
     sequence = PowerSequence(s=1.0, t=6.0, q=math.inf)
     options = {"path": sequence.path(), "kernel": exact_uniform(sequence), "chains": 256}
@@ -143,5 +152,5 @@ def test_bad_input_is_named(options, cause):
 def test_the_script_runs(capsys):
     script = Path(__file__).parents[1] / "scripts" / "transitions_two_modes.py"
     with quietly():
-        runpy.run_path(str(script))["main"](["--transitions=1", "--chains=32"])
+        runpy.run_path(str(script))["main"](["--transitions=1", "--chains=32", "--rungs=2"])
     assert capsys.readouterr().out.count("narrow mode") == 3

@@ -104,9 +104,9 @@ class LIS(Sampler[_State]):
         """All that the pilots settle, and their estimates of log Z."""
         walker.kernel.reversed()  # a kernel that has no reversal is refused before the pilots
         plan = self._plan(walker, n)
-        rough, start = Route.annealed(plan.betas, plan.table), begin(walker, pilot_size(n))
+        start = begin(walker, pilot_size(n))
         ladder, estimates = tune_links(
-            walker, rough, start, self.moves, self.bridge, self._variance
+            walker, plan.betas, plan.table, start, self.moves, self.bridge, self._variance
         )
         return ladder, plan.estimates + estimates
 

@@ -26,7 +26,7 @@ from torchtemper.samplers.base import Row, Sampler
 from torchtemper.samplers.chains import chains_at, chains_from, count_chains
 from torchtemper.samplers.two_way import join
 from torchtemper.stats.bridge import grouped_error, influence
-from torchtemper.stats.chains import batch_labels
+from torchtemper.stats.chains import batch_labels, split_r_hat
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp
 from torchtemper.targets.base import Target
@@ -41,6 +41,7 @@ from torchtemper.walks.walker import Walker
 # Acceptances for a given cost peak when each half's log factor has about this variance.
 _VARIANCE = 2.5
 _LEAST_ACCEPTANCE = 0.02
+_LEAST_STEPS = 8
 
 Rungs = AdaptiveSchedule | TunedSchedule | list[float] | None
 
@@ -144,14 +145,15 @@ class TemperedTransitions(Sampler[_State]):
             schedule = rungs or TunedSchedule(variance=_VARIANCE * (self.moves or 1))
             rungs = make_plan(walker, schedule, len(survey.population), survey).betas
         betas = sorted({*rungs, 1.0, *(beta for beta in self._keep if beta > rungs[0])})
-        ladder = Route.annealed(betas, survey.table)
         if not self.linked:
             moves = [(self.moves or 1) * (0 < beta < 1) for beta in betas]
-            return replace(ladder, moves=moves)
+            return replace(Route.annealed(betas, survey.table), moves=moves)
         # The pilot's particles end at β = 1, so the links are tuned on the way up.
         runs = Arrival.of(walker.path.shift(survey.population.particles[:512], 1.0)[0])
         start = Population.of(runs.particles, runs.log_weights)
-        up = tune_links(walker, ladder.reversed(), start, self.moves, "optimal", _VARIANCE)[0]
+        up, _ = tune_links(
+            walker, betas[::-1], survey.table, start, self.moves, "optimal", _VARIANCE
+        )
         return up.reversed()
 
     def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
@@ -184,6 +186,9 @@ class TemperedTransitions(Sampler[_State]):
     def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
         draws, device = state.draws[: state.filled], self.target.device
         result = self._chain_result(walker, draws, state.particles, state.n, history)
+        if not result.warnings and len(draws) >= _LEAST_STEPS:
+            # Ranks hide a far mode that few chains have reached, so the coordinates are tried too.
+            result.warnings += diagnostics.chains_disagree(split_r_hat(draws).max(), len(draws))
         result.warnings += _seldom_accepted(history.get("acceptance", []))
         result.levels = {
             beta: self._level(beta, state.levels[beta]) for beta in sorted(state.levels)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.schedules import respace
 from torchtemper.runtime import checks
 from torchtemper.stats.bridge import Bridge
@@ -16,7 +17,7 @@ Moves = int | list[int] | None
 
 _STAGE_LENGTH = 1.4  # the standard deviation of log pⱼ₊₁/pⱼ, which leaves half the mass shared
 _LEAST_MOVES = 3
-_MOST_MOVES = 1000
+_UNKNOWN_SLOWNESS = 30
 _MOST_STEPS = 20_000
 _MOST_ROUNDS = 3
 
@@ -37,20 +38,24 @@ def overlapping_stages(survey: Survey) -> list[float]:
 
 
 def tune_links(
-    walker: Walker, rough: Route, start: Population, moves: Moves, bridge: Bridge, variance: float
+    walker: Walker,
+    betas: list[float],
+    table: TuningTable,
+    start: Population,
+    moves: Moves,
+    bridge: Bridge,
+    variance: float,
 ) -> tuple[Route, list[list[float]]]:
-    """A linked ladder on the rungs of `rough`, and `[log Z, se]` from each pilot round.
+    """A linked route through `betas`, and `[log Z, se]` from each pilot round.
 
-    The pilot runs begin as `start`, which stands at the first rung.
-    Without `moves`, K is set to give log r̂ this `variance`. The optimal bridge takes its ratios
-    from the last round, so it is fixed before the runs that count, and r̂ stays unbiased.
+    The pilot runs begin as `start`, which stands at the first β. Without `moves`, K is set to give
+    log r̂ this `variance`. The optimal bridge takes its ratios from the last round, so it is fixed
+    before the runs that count, and r̂ stays unbiased.
     """
-    stages = len(rough) - 1
-    most = max(_LEAST_MOVES, min(_MOST_MOVES, _MOST_STEPS // stages))
-    # The first trial is half of what a kernel that mixed perfectly would need.
-    trial = min(most, max(_LEAST_MOVES, math.ceil(stages * _STAGE_LENGTH**2 / (2 * variance))))
-    counts = moves if isinstance(moves, list) else [trial if moves is None else moves] * len(rough)
-    ladder, estimates = replace(rough, moves=counts, linked=True), list[list[float]]()
+    trial, most = _range_of_moves(len(betas) - 1, table, variance)
+    counts = moves if isinstance(moves, list) else [trial if moves is None else moves] * len(betas)
+    ladder = replace(Route.annealed(betas, table), moves=counts, linked=True)
+    estimates: list[list[float]] = []
     if moves is not None and bridge == "geometric":
         return ladder, estimates
     for number in range(2, 2 + _MOST_ROUNDS):
@@ -61,12 +66,23 @@ def tune_links(
         if moves is not None:
             break
         needed = min(most, (trial + 1) * len(start) * error**2 / variance)
-        settled = log_z is not None and needed <= 8 * trial
+        settled = needed <= 8 * trial
         trial = max(_LEAST_MOVES, math.ceil(needed if settled else min(needed, 8 * trial)))
         ladder = replace(ladder, moves=[trial] * len(ladder))
         if settled:
             break
     return ladder, estimates
+
+
+def _range_of_moves(stages: int, table: TuningTable, variance: float) -> tuple[int, int]:
+    """Half the K that perfect mixing would need, and the most that the kernel's slowness explains.
+
+    Any variance left beyond that comes from modes that the chains never leave, and no K mends it.
+    """
+    half = max(_LEAST_MOVES, math.ceil(stages * _STAGE_LENGTH**2 / (2 * variance)))
+    slowness = sum(table.moves) / len(table.moves) if len(table.moves) > 1 else _UNKNOWN_SLOWNESS
+    most = max(_LEAST_MOVES, min(math.ceil(4 * half * slowness), _MOST_STEPS // stages))
+    return min(half, most), most
 
 
 def _measure(
