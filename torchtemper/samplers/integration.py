@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtemper.families.fitting import Family
 from torchtemper.result import Result
 from torchtemper.runtime.modes import plain_mode
-from torchtemper.runtime.trees import Points, map_leaves
+from torchtemper.runtime.trees import Points, leaves, map_leaves
 from torchtemper.samplers.chaining import Chaining, ChainSchedule
 from torchtemper.targets.functions import Density
 
@@ -67,14 +67,14 @@ def integrate(
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of the points, not {fn!r}.")
-    target = _Magnitude(lambda x: _sign_and_log(fn(x))[1], reference, batched)
+    target = _Magnitude(lambda x: _sign_and_log(fn, x)[1], reference, batched)
     result = Chaining(
         target, family=family, schedule=schedule, recenter=recenter, batch=batch, progress=progress
     )(n, seed=seed)
     if result.log_z is None:
         return Integral(result.ess * math.nan, result.ess * math.nan, result)
 
-    sign = _Magnitude(lambda x: _sign_and_log(fn(x))[0], reference, batched)
+    sign = _Magnitude(lambda x: _sign_and_log(fn, x)[0], reference, batched)
     with plain_mode(target.device):
         chunks = [_rows(result.samples, slice(i, i + _CHUNK)) for i in range(0, n, _CHUNK)]
         signs = torch.cat([sign._call(chunk) for chunk in chunks])
@@ -84,14 +84,15 @@ def integrate(
     return Integral(size * terms.sum(), size * terms.std() * math.sqrt(n), result)
 
 
-def _sign_and_log(output: Any) -> tuple[Any, Any]:
+def _sign_and_log(fn: Callable[[Points], Any], points: Points) -> tuple[Any, Any]:
+    output = fn(points)
     if isinstance(output, tuple):
         if len(output) != 2:
             raise ValueError(
                 f"fn returned {len(output)} things, not f or the pair (sign, log |f|)."
             )
         return output[0], output[1]
-    values = output if isinstance(output, Tensor) else torch.as_tensor(output, device="cpu")
+    values = torch.as_tensor(output, device=leaves(points)[0].device)
     return values.sign(), values.abs().log()
 
 
