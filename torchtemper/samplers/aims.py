@@ -64,8 +64,8 @@ class AIMS(Sampler[_State]):
     """At each level, an independence chain whose proposal is one step from the last level's states.
 
     It needs no gradient, and one batch of likelihoods a level, but N² arithmetic for N states.
-    Log Z is the mean importance weight of the last level's candidates, which is unbiased whatever
-    the earlier levels did. Start points stand for draws from the reference.
+    Z is estimated by the mean importance weight of the last level's candidates, without bias
+    whatever the earlier levels did. Start points stand for draws from the reference.
 
     Args:
         scale: The paper's c: the local proposal's standard deviation in the parameters' own
