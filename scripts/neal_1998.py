@@ -75,7 +75,9 @@ def section_6(data: Path, runs: int, shrink: int, seed: int) -> None:
     print("\n| Prior | log Z | paper | W | paper |\n|---|---|---|---|---|")
     for name, paper in [("Gaussian", "-158.68 ± 0.04"), ("Cauchy", "-158.24 ± 0.04")]:
         problem: Problem = neal.regression(data, cauchy=name == "Cauchy")
-        sampler = tt.AIS(problem.target, kernel=regression_kernel(data), schedule=schedule)
+        sampler = tt.AIS(
+            problem.target, kernel=regression_kernel(data), schedule=schedule, compile=shrink == 1
+        )
         result = sampler(runs, seed=seed)
         print(
             f"| {name} | {result.log_z:.2f} ± {result.log_z_se:.2f} | {paper} "

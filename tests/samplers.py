@@ -22,3 +22,16 @@ for file in Path(__file__).parent.glob("exempt_*.py"):
     EXEMPT.update(runpy.run_path(str(file))["EXEMPT"])
 
 every_sampler = pytest.mark.parametrize("sampler", ALL, ids=lambda sampler: sampler.__name__)
+
+
+class Sample:
+    """`tt.sample` in the form of a sampler."""
+
+    def __init__(self, target):
+        self.target = target
+
+    def __call__(self, n, seed):
+        return tt.sample(self.target, seed=seed, max_evaluations=4000 * n)
+
+
+every_method = pytest.mark.parametrize("sampler", [*ALL, Sample], ids=lambda item: item.__name__)

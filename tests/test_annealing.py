@@ -98,6 +98,8 @@ def test_starts_are_used_as_given():
     start = torch.randn(256, 1)
     result = tt.AIS(gaussian_target(), kernel=SLOW, schedule=[1])(start=start)
     torch.testing.assert_close(result.weights.float(), (-0.5 * start[:, 0] ** 2).softmax(0))
+    with pytest.raises(ValueError, match="must hold draws from the prior"):
+        tt.SMC(gaussian_target())(start=torch.zeros(256, 1))
     with pytest.raises(ValueError, match="n is 100 but start holds 256"):
         tt.AIS(gaussian_target())(100, start=start)
     with pytest.raises(ValueError, match="outside the prior's support, the first at row 1"):
@@ -162,6 +164,14 @@ def warnings_of(sampler, n=512, **options):
 def test_too_few_levels_are_reported():
     text = warnings_of(tt.AIS(gaussian_target(60), kernel=SLOW, schedule=[1]))[1]
     assert "effective sample size is only" in text and "heavy-tailed" in text
+
+
+def test_tails_that_the_reference_cuts_off_are_reported():
+    target = tt.Density(torch.distributions.Cauchy(0.0, 1.0).log_prob, Normal(0.0, 1.0))
+    for seed in range(4):
+        with quietly():
+            result = tt.SMC(target)(2048, seed=seed)
+        assert result.warnings or abs(result.log_z) < 3 * result.log_z_se
 
 
 def test_collapsed_ancestry_is_reported():

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from samplers import every_sampler
+from samplers import every_method
 from support import SIGMAS, assert_log_z, assert_within, gaussian_target, normal_log_pdf, quietly
 from torch.distributions import Bernoulli, Cauchy, Dirichlet, Gamma, Normal, Uniform
 
 import torchtemper as tt
 
-pytestmark = every_sampler
+pytestmark = every_method
 
 N = 1024
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)

@@ -186,12 +186,20 @@ def test_tuning_finds_a_badly_scaled_ridge(kernel):
     assert_log_z(result, -0.5 * math.log(1 + 3 * 100**2))
 
 
-def test_a_discrete_move_is_added_for_what_the_kernel_leaves_out():
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        tt.HMC(),
+        tt.MetropolisHastings(lambda p, beta, g: {"x": p["x"] + 2 * torch.randn_like(beta)}),
+    ],
+    ids=type,
+)
+def test_a_discrete_move_is_added_for_what_the_kernel_leaves_out(kernel):
     prior = {"on": Bernoulli(0.3), "x": Normal(0.0, 1.0)}
     target = tt.Posterior(prior, lambda p: -0.5 * (p["on"] * p["x"] - 2) ** 2)
     on, off = 0.3 * math.exp(-1) / math.sqrt(2), 0.7 * math.exp(-2)
     start = {"on": torch.zeros(32), "x": torch.zeros(32)}
-    result = tt.MCMC(target, kernel=tt.HMC(), warmup=40)(2048, seed=0, start=start)
+    result = tt.MCMC(target, kernel=kernel, warmup=40)(2048, seed=0, start=start)
     assert_within(result.expectation(lambda p: p["on"]), on / (on + off))
 
 

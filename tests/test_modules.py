@@ -174,6 +174,21 @@ def test_bernoulli_likelihood_and_its_probabilities():
     torch.testing.assert_close(prediction.log_density, torch.tensor([0.6, 0.4]).log())
 
 
+def test_a_module_that_squeezes_works_on_a_single_row():
+    class Squeezed(nn.Linear):
+        def forward(self, x):
+            return super().forward(x).squeeze()
+
+    whole, ragged = (tt.ModulePosterior(Squeezed(3, 1), (X, Y), row_chunk_size=k) for k in (20, 19))
+    torch.testing.assert_close(log_likelihoods(ragged), log_likelihoods(whole))
+    draws = tt.WeightedSamples(whole.space.points(torch.randn(4, whole.dim)), torch.zeros(4))
+    torch.testing.assert_close(
+        whole.predict(draws, X[:1], Y[:1]).mean, whole.predict(draws, X).mean[:1]
+    )
+    with pytest.raises(ValueError, match=r"failed on x of shape \[20, 2\]"):
+        whole.predict(draws, X[:, :2])
+
+
 def test_chunks_of_rows_change_nothing():
     module = MODULES["wide stack"]()
     whole, chunked = (
@@ -229,6 +244,22 @@ def test_any_form_of_data_gives_the_same_density(data):
                 "likelihood": tt.CategoricalLikelihood(),
             },
             "from 0 to 1, but y holds 2",
+        ),
+        (
+            {
+                "module": nn.Sequential(
+                    nn.BatchNorm1d(3, track_running_stats=False), nn.Linear(3, 1)
+                )
+            },
+            "changes with the other rows",
+        ),
+        (
+            {
+                "module": nn.Sequential(nn.Linear(3, 1), nn.Sigmoid()),
+                "data": (X, Y > 0),
+                "likelihood": tt.BernoulliLikelihood(),
+            },
+            "takes logits",
         ),
         ({"module": nn.Tanh()}, "no trainable parameters"),
         ({"prior": {"weight": Normal(0, 1)}}, r"no entry for \['bias'\]"),

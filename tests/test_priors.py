@@ -24,6 +24,9 @@ SCALARS = {
     "exponential": D.Exponential(4.0),
     "half-Cauchy": D.HalfCauchy(2.0),
     "Pareto": D.Pareto(2.0, 1.5),
+    "squashed": D.TransformedDistribution(
+        D.Normal(0.0, 1.0), [D.SigmoidTransform(), D.AffineTransform(0.0, 2.0)]
+    ),
     "von Mises": D.VonMises(1.0, 2.0),
     "shifted": D.TransformedDistribution(D.Exponential(1.0), D.AffineTransform(-1.0, 2.0)),
     "mixture": D.MixtureSameFamily(
@@ -68,12 +71,21 @@ def test_wild_coordinates_give_points_inside_the_support(name):
             lambda x: x[:, 1],
             [2.0, 8.0],
         ),
+        (D.GeneralizedPareto(0.0, 1.0, 0.2), lambda x: x < 5, 31 / 32),
         (D.LKJCholesky(3, 2.0), lambda x: x[:, 1, 0] ** 2, 1 / 6),
         (D.OneHotCategorical(torch.tensor([0.2, 0.5, 0.3])), lambda x: x, [0.2, 0.5, 0.3]),
         ({"a": D.Gamma(3.0, 1.0), "b": lambda a: D.Uniform(0.0, a)}, lambda x: x["b"], 1.5),
         ({"a": D.Poisson(4.0), "b": lambda a: D.Binomial(a, 0.25 * ONE)}, lambda x: x["b"], 1.0),
     ],
-    ids=["simplex", "covariance", "correlation", "one-hot", "moving bound", "moving count"],
+    ids=[
+        "simplex",
+        "covariance",
+        "endless interval",
+        "correlation",
+        "one-hot",
+        "moving bound",
+        "moving count",
+    ],
 )
 @pytest.mark.filterwarnings("ignore:Singular sample")
 def test_chains_on_a_structured_prior_keep_its_mean(prior, statistic, truth):
@@ -163,6 +175,39 @@ def test_to_converts_the_priors_tensors_and_leaves_the_users_own_alone():
     assert_log_z(result, 0.0)
 
 
+class Unguarded:
+    def sample(self, shape):
+        return D.Exponential(1.0).sample(shape)
+
+    def log_prob(self, x):
+        return -x
+
+
+@pytest.mark.parametrize(
+    ("prior", "seen", "sd", "log_z"),
+    [
+        (D.Uniform(-1e6, 1e6), 3.04, 0.01, -math.log(2e6)),
+        (D.Gumbel(0.0, 1.0), 20.0, 1.0, -19.5),
+    ],
+    ids=["middle of a wide interval", "far tail of a transformed law"],
+)
+def test_no_part_of_the_support_is_rounded_away(prior, seen, sd, log_z):
+    assert_log_z(
+        tt.sample(tt.Posterior(prior, lambda x: normal_log_pdf(seen, x, sd)), seed=0), log_z
+    )
+
+
+def test_a_matrix_that_will_not_factor_counts_as_nan():
+    def log_likelihood(x):
+        return torch.linalg.cholesky(x[:, None, None])[:, 0, 0].log()
+
+    path = tt.GeometricPath().bind(tt.Posterior(D.Normal(9.0, 1.0), log_likelihood))
+    path.evaluate(torch.ones(2, 1), 1.0)
+    terms = path.evaluate(torch.tensor([[1.0], [-1.0], [math.e]]), 1.0, gradient=True).terms
+    assert terms[:, 1].tolist() == pytest.approx([0, -math.inf, 0.5])
+    assert path.tally.faults[0] == 1
+
+
 def test_a_closure_that_to_cannot_reach_is_named():
     matrix = torch.ones(2, 3)
     target = tt.Posterior(D.Normal(torch.zeros(2), 1.0), lambda x: (x @ matrix).sum(1)).double()
@@ -211,6 +256,12 @@ def test_chunks_bound_the_batch_and_change_nothing():
         ({}, torch.neg, "empty dict"),
         ({"a": D.Normal(0, 1), "b": lambda c: D.Normal(c, 1)}, torch.neg, r"\['c'\].*\['a'\]"),
         ({"a": D.Normal(0, 1), "b": lambda a: a}, torch.neg, "not a distribution"),
+        (
+            {"a": D.Bernoulli(0.5), "b": lambda a: D.Normal(0.0, 1.0 if a else 0.1)},
+            torch.neg,
+            "torch.where",
+        ),
+        (Unguarded(), torch.neg, "never draws a negative value"),
         (D.Multinomial(3, torch.ones(2)), torch.neg, "cannot be sampled"),
         (D.Normal(0.0, 1.0), 3.0, "must be a function"),
         (D.Normal(0.0, 1.0), lambda x: x - x.mean(), "must not mix the points"),

@@ -1,4 +1,4 @@
-"""Where log Z is out of reach, spend what is left on Markov chains, which can still predict."""
+"""Where log Z is out of reach, run Markov chains, which can still predict."""
 
 import math
 
@@ -15,23 +15,24 @@ _KEPT_STEPS = 32
 
 
 def run_chains(job: Job, found: Findings) -> ChainReport:
-    """Half the budget warms up. The chains start where annealing ended, or else at the peaks."""
+    """Spend up to a quarter of the budget, from where annealing ended or else from the peaks."""
     survey, walker = found.pilot.survey, found.pilot.walker
     start = survey.population.particles.z
     if found.peaks is not None and not found.pilot.finished:
         ranked = found.peaks.z[found.peaks.log_density.argsort(descending=True)]
         start = ranked[torch.arange(len(start), device=start.device) % (len(ranked) // 2)]
-    tuning = survey.table.tunings[-1]
+    tuning, allowance = survey.table.tunings[-1], min(job.left, job.budget // 4)
     if job.smooth:
-        steps = max(8, min(_LONG_TRAJECTORY, job.left // (200 * len(start))))
+        steps = max(8, min(_LONG_TRAJECTORY, allowance // (64 * len(start))))
         walker = job.walker(walker.path, HMC(steps=steps))
         tuning = {**tuning, "steps": float(steps)}
     walker = job.staged(walker, "warming up")
     particles = walker.path.evaluate(start, 1.0, walker.kernel.needs_gradient)
 
-    before = job.spent
+    weights = torch.full_like(particles.beta, 1 / len(particles))
+    tuning, before = walker.kernel.calibrate(walker.path, tuning, particles, weights), job.spent
     particles = walker.move(particles, tuning).particles
-    moves = max(2, job.left // (job.spent - before))
+    moves = max(2, allowance // (job.spent - before))
     particles, tuning = warm_up(walker, particles, tuning, moves // 2)
     thin, draws = math.ceil(moves / 2 / _KEPT_STEPS), []
     for count in range(1, 1 + max(1, moves // 2 // thin)):

@@ -11,6 +11,7 @@ from torchtemper.paths.fitted import FittedPath
 from torchtemper.samplers import diagnostics
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import log_mean_exp
+from torchtemper.targets.factors import Joint
 
 
 def signs_of_missed_mass(job: Job, found: Findings, route: Route, pooled: Estimate) -> list[str]:
@@ -23,7 +24,7 @@ def signs_of_missed_mass(job: Job, found: Findings, route: Route, pooled: Estima
                 f"the estimate of {log_z:.2f}, so some mass may be missing."
             )
     if isinstance(route.walker.path, FittedPath):
-        return doubts + _unseen_modes(job, found, log_z)
+        return doubts + _unseen_modes(job, found, log_z) + _prior_in_doubt(job, found, pooled)
     return doubts + _unreached_modes(job, found, pooled)
 
 
@@ -62,6 +63,19 @@ def _unseen_modes(job: Job, found: Findings, log_z: float) -> list[str]:
         f"The search for modes is not complete: {len(once)} were found only once, and "
         f"{found.unsorted} more were left out of the fit. Log Z may be too low."
     ]
+
+
+def _prior_in_doubt(job: Job, found: Findings, pooled: Estimate) -> list[str]:
+    """The fit's route rests on the constant of the prior's `log_prob`; annealing's does not."""
+    by_hand = any(isinstance(factor, Joint) for factor in job.target.space.factors)
+    for rough, error in found.pilot.survey.estimates * (by_hand and job.target.includes_prior):
+        if pooled.log_z - rough > 0.05 + 4.5 * math.hypot(error, pooled.log_z_se):
+            return [
+                f"Annealing from the prior found log Z = {rough:.2f} ± {error:.2f}, below the "
+                f"estimate of {pooled.log_z:.2f}. Either it missed a mode, or the prior's log_prob "
+                "is not the normalised density of its draws and the estimate is wrong."
+            ]
+    return []
 
 
 def _unreached_modes(job: Job, found: Findings, pooled: Estimate) -> list[str]:

@@ -13,8 +13,8 @@ _PATIENCE = 10
 _SETTLED = 1e-2  # nats gained over _PATIENCE evaluations
 
 
-def climb(walker: Walker, z: Tensor, scale: Tensor, most_steps: int) -> tuple[Particles, Tensor]:
-    """Local maxima of the target by L-BFGS, and a mask of the starts that settled.
+def climb(walker: Walker, z: Tensor, scale: Tensor, most_steps: int) -> Particles:
+    """Local maxima of the target by L-BFGS.
 
     Each start has its own memory and line search, and all share one evaluation a step.
     `torch.optim.LBFGS` would join them into one problem, with one line search.
@@ -27,7 +27,6 @@ def climb(walker: Walker, z: Tensor, scale: Tensor, most_steps: int) -> tuple[Pa
     steps = slope.new_zeros(len(z), _MEMORY, z.shape[1])
     changes, stretch = torch.zeros_like(steps), 0.1 / slope.norm(dim=1).clamp(min=1e-30)
     length, earlier = torch.ones_like(stretch), here.log_density
-    settled = torch.zeros_like(earlier, dtype=torch.bool)
     for count in range(1, most_steps + 1):
         direction = _newton_direction(slope, steps, changes, stretch)
         step = direction * (length / direction.abs().amax(1).clamp(min=1))[:, None]
@@ -51,7 +50,7 @@ def climb(walker: Walker, z: Tensor, scale: Tensor, most_steps: int) -> tuple[Pa
             walker.report("climb", count / most_steps)
             if settled.all():
                 break
-    return here, settled
+    return here
 
 
 def _slope(particles: Particles, scale: Tensor) -> Tensor:

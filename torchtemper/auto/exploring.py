@@ -10,11 +10,15 @@ from torchtemper.auto.climbing import climb
 from torchtemper.auto.job import Job
 from torchtemper.auto.modes import Mode, find_modes
 from torchtemper.auto.symmetry import Symmetry, find_symmetry
+from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.stats.spread import standardize
 from torchtemper.walks.pilot import Survey, explore
+from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
+
+USEFUL_ERROR = 0.3
 
 _MOST_CLIMBS = 128
 _MOST_CLIMB_STEPS = 400
@@ -59,16 +63,22 @@ class Findings:
 
 
 def run_pilot(job: Job, walker: Walker, stage: str, size: int, allowance: float) -> Pilot:
-    """Anneal until β = 1, or until the allowance of evaluations is spent."""
+    """Anneal until β = 1, or the allowance is spent, or a useful log Z is clearly out of reach."""
     before = job.spent
-    survey = explore(job.staged(walker, stage), size, stop=lambda: job.spent - before > allowance)
+
+    def stop(population: Population) -> bool:
+        cost = job.spent - before
+        return cost > allowance or cost * float(population.log_z_se / USEFUL_ERROR) ** 2 > job.left
+
+    survey = explore(job.staged(walker, stage), size, stop=stop)
     return Pilot(walker, survey, job.spent - before)
 
 
 def explore_target(job: Job, effort: int) -> Findings:
     """Anneal from the prior, then climb from fresh prior draws and from where that ended."""
     size, space = effort * job.size, job.target.space
-    walker = job.walker(job.bind(GeometricPath(), compiled=True))
+    kernel = HMC(max_steps=job.trajectory) if job.smooth else None
+    walker = job.walker(job.bind(GeometricPath(), compiled=True), kernel)
     pilot = run_pilot(job, walker, "exploring", size, 0.35 * job.left)
     ended = pilot.survey.population.particles
     job.notes.append(_annealing_note(pilot))
@@ -82,7 +92,7 @@ def explore_target(job: Job, effort: int) -> Findings:
     )[1]
     width = torch.where(width > 0, width, 1.0)
     steps = max(1, min(_MOST_CLIMB_STEPS, job.left // (10 * count)))
-    peaks = climb(job.staged(walker, "climbing"), starts, width, steps)[0]
+    peaks = climb(job.staged(walker, "climbing"), starts, width, steps)
 
     symmetry = find_symmetry(job.target, peaks.z[peaks.log_density.argmax()], job.generator)
     modes, unsorted = find_modes(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtemper.auto.exploring import Findings, Pilot, run_pilot
 from torchtemper.auto.job import Job
+from torchtemper.auto.modes import centre_of_mass
 from torchtemper.auto.symmetry import FoldedPath
 from torchtemper.families.fitting import MixtureFamily, refit
 from torchtemper.families.mixture import Mixture
@@ -26,6 +27,7 @@ _NEGLIGIBLE = 12.0  # nats below the largest mass
 _ROUNDS = 5
 _TRIAL_DRAWS = 4096
 _GOOD_SHARE = 0.6
+_MOST_FEW = 16  # dimensions in which a peak lies within its mode's bulk
 _MOST_SEARCHED = 64  # dimensions in which the number of components is chosen afresh
 
 
@@ -66,7 +68,7 @@ def fit_reference(job: Job, found: Findings) -> Reference:
             if annealed:
                 break
             pilot, annealed = anneal_from(job, latest), True
-            if not pilot.finished:
+            if not pilot.finished or len(pilot.survey.population) < 2 * fit.dim:
                 return replace(latest, pilot=pilot)
             z = pilot.survey.population.particles.z
             log_weights = torch.zeros_like(z[:, 0])
@@ -88,7 +90,7 @@ def try_fit(job: Job, found: Findings, fit: Mixture) -> Reference:
     path = job.bind(path)
     z = path.draw(max(64, min(_TRIAL_DRAWS, job.left // 50)))
     particles, log_weights = path.start(z)
-    walker = job.walker(path, _Preconditioned(fit) if job.smooth else None)
+    walker = job.walker(path, _Preconditioned(fit, job.trajectory) if job.smooth else None)
     return Reference(fit, walker, z, log_weights + path.increment(particles, 1.0))
 
 
@@ -97,7 +99,7 @@ def anneal_from(job: Job, reference: Reference) -> Pilot:
         job,
         reference.walker,
         "fitting",
-        max(job.size, min(256, job.left // 10_000)),
+        max(job.size, 64),
         0.1 * job.left,
     )
 
@@ -112,8 +114,8 @@ def patched(fit: Mixture, points: Tensor) -> Mixture:
 class _Preconditioned(HMC):
     """HMC with the mass of the fit's heaviest component, retuned if the particles are enough."""
 
-    def __init__(self, fit: Mixture) -> None:
-        super().__init__()
+    def __init__(self, fit: Mixture, max_steps: int) -> None:
+        super().__init__(max_steps=max_steps)
         self.start = fit.scale[fit.log_weights.argmax()]
 
     def initial_tuning(self, like: Tensor) -> Tuning:
@@ -140,12 +142,14 @@ def _first_fit(job: Job, found: Findings) -> Mixture:
     if modes:
         masses = wide(like).new_tensor([mode.log_mass for mode in modes]).softmax(0)
         loc, scale = (
-            torch.stack([mode.loc for mode in modes]),
+            torch.stack(
+                [centre_of_mass(job, mode) if dim > _MOST_FEW else mode.loc for mode in modes]
+            ),
             torch.stack([mode.scale for mode in modes]),
         )
         # Laplace masses can be far out, so every mode gets draws enough to correct its own.
         parts.append(Mixture(loc.to(like), scale, (masses + 0.3 / len(modes)).log(), 4 + dim / 2))
-    if not modes or (annealed_mass > top - _NEGLIGIBLE and len(found.cloud) > 2 * dim):
+    if not modes or (annealed_mass > top - _NEGLIGIBLE and len(found.cloud) > 4 * dim):
         parts.append(_refitted(None, found.cloud, torch.zeros_like(found.cloud[:, 0])))
     return _joined(parts, [1.0] * len(parts))
 

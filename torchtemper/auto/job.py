@@ -14,7 +14,7 @@ from torchtemper.samplers.progress import Progress
 from torchtemper.targets.base import Target
 from torchtemper.walks.walker import Walker
 
-_BUDGET_ELEMENTS = 10**11
+_BUDGET_ELEMENTS = 6 * 10**10
 _BUDGET_RANGE = (200_000, 20_000_000)
 _LARGE_WORK = 20_000  # elements a point, from which the long loops are worth compiling
 
@@ -25,6 +25,7 @@ class Job:
     Attributes:
         path: The path from the prior, never compiled, for batches of any size.
         size: The number of particles or chains in the long loops.
+        trajectory: The most leapfrog steps in a move while annealing.
         notes: Sentences for the result's summary.
     """
 
@@ -46,6 +47,7 @@ class Job:
         wanted = 1024 if work <= 256 else 256
         fitting = min(wanted, 2**21 // work, 2**15 // target.dim, self.budget // 2000)
         self.size = 1 << (max(32, fitting).bit_length() - 1)
+        self.trajectory = max(8, min(24, target.dim))
         self.notes: list[str] = []
         self._compiler = Compiler()
 

@@ -15,6 +15,7 @@ _MOST_DENSE = 2048
 _MOST_MODES = 48
 _DEPTH = 25.0  # nats below the highest mode, beyond which only annealing is relied on
 _PROBES = 16
+_PAIRS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,27 @@ def _fit_scale(job: Job, centre: Tensor, width: Tensor) -> Tensor:
         if factors[relative < 2].log().abs().le(0.3).all():
             break
     return scale
+
+
+def centre_of_mass(job: Job, mode: Mode) -> Tensor:
+    """Where a Gaussian of the mode's scale fits best: Newton steps on its mean log density.
+
+    In many dimensions a slight skew puts the peak many standard deviations from the bulk.
+    """
+    like = job.target.space.like
+    noise = wide(normal(like.new_empty(_PAIRS, len(mode.loc)), job.generator))
+    factor = mode.scale
+    offsets = noise @ factor.T if factor.ndim == 2 else noise * factor
+    loc, best, best_height = mode.loc, mode.loc, -math.inf
+    for _ in range(5):
+        seen = job.path.evaluate(torch.cat([loc + offsets, loc - offsets]).to(like), 1.0, True)
+        height = float(seen.log_density.mean())
+        if not height > best_height:
+            break
+        assert seen.gradient is not None
+        best, best_height, pull = loc, height, wide(seen.gradient).mean(0)
+        loc = loc + 0.7 * (factor @ (pull @ factor) if factor.ndim == 2 else factor**2 * pull)
+    return best
 
 
 def _secants(job: Job, centre: Tensor, offsets: Tensor) -> Tensor:

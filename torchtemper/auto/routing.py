@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtemper.auto.estimating import Route
-from torchtemper.auto.exploring import Findings, Pilot
+from torchtemper.auto.exploring import USEFUL_ERROR, Findings, Pilot
 from torchtemper.auto.fitting import Reference, anneal_from, fit_reference, patched, try_fit
 from torchtemper.auto.job import Job
 from torchtemper.paths.particles import concatenate
@@ -15,7 +15,6 @@ from torchtemper.stats.resampling import systematic
 from torchtemper.stats.weights import log_mean_exp, normalize
 
 _LEAST_SHARE = 0.05
-_USEFUL_ERROR = 0.3
 _CHECK_MOVES = 6
 _OUTLIER = math.log(20)
 _PATCHES = 2
@@ -25,7 +24,10 @@ _MOST_PATCHED = 16  # dimensions
 def choose_route(job: Job, found: Findings) -> Route | None:
     """The cheapest route that the evidence so far supports, or None if the budget allows none."""
     from_prior = found.pilot
-    if job.target.space.discrete or not (from_prior.finished or found.modes):
+    # If no two climbs agree on the top, a fit would cover one of countless modes.
+    mapped = bool(found.modes) and found.modes[0].hits > 1
+    few = from_prior.finished and len(found.cloud) > 4 * job.target.dim
+    if job.target.space.discrete or not (mapped or few):
         return _affordable(job, from_prior, "the prior")
     reference = fit_reference(job, found)
     for attempt in range(_PATCHES + 1):
@@ -99,7 +101,7 @@ def _affordable(job: Job, pilot: Pilot, origin: str) -> Route | None:
     if not pilot.finished:
         return None
     route = Route.along(pilot)
-    if route.cost * max(32, route.variance / _USEFUL_ERROR**2) > job.left:
+    if route.cost * max(32, route.variance / USEFUL_ERROR**2) > job.left:
         return None
     job.notes.append(f"Annealed fresh draws from {origin} in {len(route.betas) - 1} frozen levels.")
     return route

@@ -90,26 +90,27 @@ class Symmetry:
 
 
 def find_symmetry(target: Target, best: Tensor, generator: Generator) -> Symmetry:
-    """The architecture's symmetries that the prior and the likelihood are seen to share."""
+    """The architecture's symmetries that the prior and the activations are seen to share."""
     z, layers = target.space.examples[:64], []
-    rows = target.row_chunks()[0]
     for layer in _hidden_layers(target):
-        before = torch.stack(target.terms(z, *rows)[:2])
-
-        def holds(swaps: bool, flips: bool, layer: _Layer = layer, before: Tensor = before) -> bool:
-            copies = replace(layer, swaps=swaps, flips=flips).shuffle(z, generator)
-            after = torch.stack(target.terms(copies, *rows)[:2])
-            return bool(
-                after[0].allclose(before[0], 1e-5, 1e-5)
-                and after[1].allclose(before[1], 1e-3, 1e-3)
-            )
-
-        layer = replace(layer, swaps=holds(True, False), flips=holds(False, True))
-        layers += [layer] * (layer.swaps or layer.flips)
+        swaps, flips = (
+            _same(target, z, replace(layer, swaps=kind, flips=not kind).shuffle(z, generator))
+            for kind in (True, False)
+        )
+        layers += [replace(layer, swaps=swaps, flips=flips)] * (swaps or flips)
     # The jitter parts units that are equal, whose ties would make cells overlap.
     return Symmetry(
         layers, best + 0.01 * best.abs().mean().clamp(min=1e-3) * normal(best, generator)
     )
+
+
+def _same(target: Target, z: Tensor, copies: Tensor) -> bool:
+    """The copies have the same prior density and make the network give the same outputs."""
+    assert isinstance(target, ModulePosterior)
+    own, other = target.space.locate(z), target.space.locate(copies)
+    before, after = (target.network(at.points, target.x[:64]) for at in (own, other))
+    alike = (after - before).abs().flatten(1).amax(1) <= 1e-4 * before.abs().flatten(1).amax(1)
+    return bool(alike.all()) and own.log_prior.allclose(other.log_prior, 1e-5, 1e-5)
 
 
 def _hidden_layers(target: Target) -> list[_Layer]:
@@ -147,14 +148,11 @@ class FoldedPath(FittedPath):
         self.symmetry = symmetry
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
-        log_prior, log_likelihood, _ = self.target.terms(z, *rows)
+        log_prior, base, own = self.target.ends(z, *rows)
         inside = (self.symmetry.fold(z.detach()) == z).all(1)
-        log_prior = torch.where(inside, log_prior + self.symmetry.log_size, -math.inf)
-        return (
-            defended_log_prob(self.fit, z, log_prior, self.prior_share),
-            log_prior,
-            log_likelihood,
-        )
+        folding = torch.where(inside, self.symmetry.log_size, z.new_full((), -math.inf))
+        log_fit = defended_log_prob(self.fit, z, log_prior + folding, self.prior_share)
+        return log_fit, base + folding, own
 
     def draw(self, n: int) -> Tensor:
         z, prior = self.fit.sample((n,)), self.symmetry.fold(self.target.space.draw(n))

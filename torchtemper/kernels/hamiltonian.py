@@ -16,6 +16,7 @@ from torchtemper.runtime.randomness import normal
 from torchtemper.runtime.trees import select
 
 _DIVERGENCE = 1000.0
+_LONGEST_STRIDE = 12.0  # standard deviations in one leapfrog step
 _BLOCKED_SHARE = 0.35
 
 
@@ -60,19 +61,22 @@ class HMC(ContinuousKernel):
         momentum = normal(force, generator)
         first_kinetic = kinetic = 0.5 * momentum.square().sum(1)
         low = high = kinetic - start.log_density
-        sound = low.isfinite()
+        sound, whitened = low.isfinite(), "factor" in tuning or "scale" in tuning
         for _ in range(round(tuning["steps"])):
             momentum = momentum.addcmul(half, force)
-            z = self._add(here.z, size * metric.push(tuning, momentum))
+            stride = size * momentum
+            z = self._add(here.z, metric.push(tuning, stride))
+            if whitened:
+                sound = sound & (stride.abs().amax(1) < _LONGEST_STRIDE)
             # A diverged trajectory is parked, so the model never sees the points it would fly to.
             here = path.evaluate(select(sound, z, start.z), start.beta, gradient=True)
             force = self._force(tuning, here)
             momentum = momentum.addcmul(half, force)
             kinetic = 0.5 * momentum.square().sum(1)
-            # The range of the energy is the same in both directions, which keeps detailed balance.
+            # Strides and the energy's range are the same both ways, which keeps detailed balance.
             energy = kinetic - here.log_density
             low, high = torch.minimum(low, energy), torch.maximum(high, energy)
-            sound = high - low < _DIVERGENCE
+            sound = sound & (high - low < _DIVERGENCE)
         correction = torch.where(sound, first_kinetic - kinetic, -math.inf)
         move = self.accept(start, here, correction, generator)
         return _Trajectory(move.particles, move.acceptance, blocked=high == math.inf)

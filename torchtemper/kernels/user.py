@@ -36,6 +36,8 @@ class _UserKernel(Kernel):
                 f"{type(self).__name__}'s function changes {space.label(outside[0])}, which is "
                 "outside its Block."
             )
+        # A discrete column that the function leaves alone still needs a move of its own.
+        kernel.columns = sorted(set(kernel.columns) - (set(space.discrete) - set(changed)))
         return kernel
 
     def _apply(

@@ -1,6 +1,7 @@
 """Evaluate a path's terms and their gradients in chunks, eagerly or compiled."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -38,6 +39,7 @@ class Evaluator:
         self.terms, self.row_chunks, self.chunk = terms, row_chunks, chunk
         self.work = work * len(row_chunks)
         self.compile, self.compiler = compile, compiler
+        self.count = 0  # of the terms, once one call has shown it
         self.compiled: dict[Any, TensorFunction] = {}
 
     def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> tuple[Tensor, ...]:
@@ -54,6 +56,25 @@ class Evaluator:
         return tuple(torch.cat(column)[:n] for column in zip(*parts, strict=True))
 
     def _over_rows(
+        self, z: Tensor, beta: Tensor, gradient: bool, compiled: bool
+    ) -> tuple[Tensor, ...]:
+        try:
+            totals = self._sum_rows(z, beta, gradient, compiled)
+        except torch.linalg.LinAlgError:  # a matrix that will not factor counts as a NaN density
+            if not self.count:
+                raise
+            if len(z) == 1:
+                return (
+                    z.new_full((1, self.count), math.nan),
+                    z.new_zeros(1, self.count, z.shape[1]),
+                )[: 1 + gradient]
+            halves = zip(z.chunk(2), beta.chunk(2), strict=True)
+            parts = [self._over_rows(*half, gradient, False) for half in halves]
+            return tuple(torch.cat(column) for column in zip(*parts, strict=True))
+        self.count = totals[0].shape[1]
+        return totals
+
+    def _sum_rows(
         self, z: Tensor, beta: Tensor, gradient: bool, compiled: bool
     ) -> tuple[Tensor, ...]:
         totals = self._call(gradient, compiled, z, beta, *self.row_chunks[0])

@@ -79,10 +79,11 @@ class AIS(Sampler[_State]):
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         one_start_each(n, start)
+        population = begin(walker, n, start)
         plan = make_plan(walker, self.schedule, n)
         betas = sorted({*plan.betas, *(beta for beta in self._keep if beta < plan.betas[-1])})
         betas += [1.0] * (self.draws_per_run - 1) * (betas[-1] == 1)
-        return _State(replace(plan, betas=betas), begin(walker, n, start), 0, [], {})
+        return _State(replace(plan, betas=betas), population, 0, [], {})
 
     def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
         previous, beta = state.plan.betas[state.level : state.level + 2]

@@ -72,6 +72,7 @@ class SMC(Sampler[_State]):
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         one_start_each(n, start)
+        population = begin(walker, n, start)
         if isinstance(self.schedule, AdaptiveSchedule):
             survey = explore(
                 walker,
@@ -81,7 +82,7 @@ class SMC(Sampler[_State]):
             plan = Plan(survey.betas, survey.table, survey.estimates)
         else:
             plan = make_plan(walker, self.schedule, n)
-        return _State(plan, begin(walker, n, start))
+        return _State(plan, population)
 
     def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
         population, table = state.population, state.plan.table

@@ -77,6 +77,13 @@ class Conditional(Factor):
         self.name, self.fn, self.shape, self.like = name, fn, shape, like
         self.parents = parents_of(name, fn, list(values))
         site = _site(name, self._law(*(values[parent][0] for parent in self.parents)))
+        try:
+            torch.vmap(self._parameters)(*self._inputs(values))
+        except RuntimeError as error:
+            raise ValueError(
+                f"The prior of {name!r} must run under torch.vmap: use torch.where in place of "
+                f"`if`, and no .item() or NumPy. It raised: {error}"
+            ) from error
         if type(site.support) is Integers:  # the bounds may vary, so offer moves the widest ones
             low, high = torch.vmap(self._bounds)(*self._inputs(values))
             varies_low, varies_high = (low != low[0]).any(), (high != high[0]).any()
@@ -128,6 +135,9 @@ class Conditional(Factor):
     def _law(self, *parents: Tensor) -> Law:
         return law_of(self._distribution(*parents), self.like)
 
+    def _parameters(self, *parents: Tensor) -> list[Tensor]:
+        return tensors_in(self._distribution(*parents))
+
     def _bounds(self, *parents: Tensor) -> tuple[Tensor, Tensor]:
         support: Any = self._law(*parents).support
         return support.low, support.high
@@ -139,9 +149,7 @@ class Conditional(Factor):
             distribution._batch_shape = Size((n, *distribution.batch_shape))
 
         inputs = self._inputs(values)
-        stacked = iter(
-            torch.vmap(lambda *parents: tensors_in(self._distribution(*parents)))(*inputs)
-        )
+        stacked = iter(torch.vmap(self._parameters)(*inputs))
         template = self._distribution(*(parent[0] for parent in inputs))
         return map_tensors(lambda _: next(stacked), template, lengthen)
 
@@ -218,11 +226,23 @@ class Joint(Factor):
             high = top if fails(torch.full_like(x, top + 1)) else math.inf
             return constraints.integer_interval(0 if bounded_below else -math.inf, high)
         if not bounded_below:
+            self._refuse_mirror(key, example)
             return constraints.real
         if x.ndim > 1 and x.shape[-1] > 1 and bool(((x.sum(-1) - 1).abs() < 1e-4).all()):
             return constraints.simplex
         is_share = bool((x <= 1).all()) and fails(x + 1.5)
         return constraints.unit_interval if is_share else constraints.positive
+
+    def _refuse_mirror(self, key: str, example: Values) -> None:
+        """Raise if the draws are all positive but `log_prob` is as high on the negative side."""
+        if (example[key] < 0).any():
+            return
+        mirrored = self._log_prob({**example, key: -example[key]})
+        if mirrored.median() >= self._log_prob(example).min():
+            raise ValueError(
+                f"The prior never draws a negative {key or 'value'}, but its log_prob is as high "
+                "there. Give it a `support`, such as constraints.positive."
+            )
 
 
 def declared_support(source: Any) -> Any:

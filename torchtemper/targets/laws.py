@@ -34,12 +34,12 @@ class Law:
         value = sum_each(self.distribution.log_prob(x)) + log_jacobian
         # A transformed distribution declares the range of its last transform, which can be wider.
         base: Any = self.distribution
-        while isinstance(base, D.TransformedDistribution):
+        while getattr(type(base), "support", None) is D.TransformedDistribution.support:
             for transform in reversed(base.transforms):
+                value = _only_inside(transform.codomain, x, value)
                 x = transform.inv(x)
             base = base.base_dist
-            inside = base.support.check(x)
-            value = torch.where(sum_each(~inside) == 0, value, -math.inf)
+            value = _only_inside(base.support, x, value)
         return value
 
     def _support(self) -> Support:
@@ -103,6 +103,13 @@ class _VonMises(Law):
         return Interval(self.like.new_full((), -math.pi), self.like.new_full((), math.pi))
 
 
+class _GeneralizedPareto(Law):
+    def _support(self) -> Support:  # it declares an interval, whose upper end may be infinite
+        if (self.distribution.concentration >= 0).all():
+            return HalfLine(self.distribution.loc, 1.0)
+        return super()._support()
+
+
 _SPECIAL: dict[type, type[Law]] = {
     D.Gamma: _Gamma,
     D.Chi2: _Gamma,
@@ -111,6 +118,7 @@ _SPECIAL: dict[type, type[Law]] = {
     D.Beta: _Beta,
     D.Dirichlet: _Dirichlet,
     D.VonMises: _VonMises,
+    D.GeneralizedPareto: _GeneralizedPareto,
 }
 
 
@@ -119,6 +127,10 @@ def law_of(distribution: D.Distribution, like: Tensor) -> Law:
     while isinstance(distribution, D.Independent):
         distribution = distribution.base_dist
     return _SPECIAL.get(type(distribution), Law)(distribution, like)
+
+
+def _only_inside(constraint: Any, x: Tensor, value: Tensor) -> Tensor:
+    return torch.where(sum_each(~constraint.check(x)) == 0, value, -math.inf)
 
 
 def _log_gamma(concentration: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -15,7 +15,12 @@ from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Rows, Target
 from torchtemper.targets.data import as_pair, as_rows
 from torchtemper.targets.factors import Conditional
-from torchtemper.targets.likelihoods import GaussianLikelihood, as_likelihood
+from torchtemper.targets.likelihoods import (
+    BernoulliLikelihood,
+    CategoricalLikelihood,
+    GaussianLikelihood,
+    as_likelihood,
+)
 from torchtemper.targets.networks import Network, floating_like
 from torchtemper.targets.prediction import Prediction, summarize
 from torchtemper.targets.space import Located
@@ -73,7 +78,10 @@ class ModulePosterior(Target):
         with plain_mode(like.device):
             x, y = as_pair(data, like)
             x = self._fit_inputs(x)
-            buffers = {"x": x, "y": likelihood.prepare(self._probe(x), y)}
+            output = self._probe(x)
+            self._row_shape = output.shape[1:]
+            self._check_outputs(x, output)
+            buffers = {"x": x, "y": likelihood.prepare(output, y)}
             buffers["row_numbers"] = torch.arange(len(x), device=like.device)
             for name, tensor in buffers.items():
                 self.register_buffer(name, tensor, persistent=False)
@@ -94,7 +102,7 @@ class ModulePosterior(Target):
 
     def pointwise(self, points: dict[str, Tensor], x: Tensor, y: Tensor) -> Tensor:
         """Log likelihoods `[n, rows]`."""
-        return self.likelihood(self.network(points, x), y, points)
+        return self.likelihood(self._outputs(points, x), y, points)
 
     def predict(
         self,
@@ -117,14 +125,14 @@ class ModulePosterior(Target):
         checks.fraction("level", level)
         with plain_mode(self.device):
             points, weights = self._weighted_points(result)
-            x = as_rows("x", x, self.space.like)
-            x = self._fit_inputs(x)
+            x = self._fit_inputs(as_rows("x", x, self.space.like))
+            example = self._probe(x)
             if y is not None:
-                y = self.likelihood.prepare(self._probe(x), as_pair((x, y), self.space.like)[1])
+                y = self.likelihood.prepare(example, as_pair((x, y), self.space.like)[1])
             step = max(1, 4 * _CHUNK_ELEMENTS // (len(weights) * self._row_work))
             parts = []
             for first in range(0, len(x), step):
-                output = self.network(points, x[first : first + step])
+                output = self._outputs(points, x[first : first + step])
                 scale = self.likelihood.noise(output, points) if noise else None
                 part = summarize(self.likelihood.mean(output), scale, weights, level)
                 if y is not None:
@@ -136,6 +144,28 @@ class ModulePosterior(Target):
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor:
         x, y = rows[:2] or (self.x, self.y)
         return self.pointwise(located.points, x, y).sum(1)
+
+    def _outputs(self, points: dict[str, Tensor], x: Tensor) -> Tensor:
+        """`[n, rows, ...]`, even from a module whose `squeeze` drops the axis of a single row."""
+        output = self.network(points, x)
+        return output if len(x) > 1 else output.reshape(len(output), 1, *self._row_shape)
+
+    def _check_outputs(self, x: Tensor, output: Tensor) -> None:
+        if len(x) > 2 and not self._probe(x[:2]).allclose(output[:2], 1e-3, 1e-3, equal_nan=True):
+            raise ValueError(
+                "The module's output for a row changes with the other rows, or from call to call. "
+                "Look for batch norm without running statistics, dropout that ignores eval(), or "
+                "a recurrent layer that takes the rows as its sequence."
+            )
+        last = self.network.module
+        while isinstance(last, nn.Sequential):
+            last = last[-1]
+        on_logits = isinstance(self.likelihood, BernoulliLikelihood | CategoricalLikelihood)
+        if on_logits and isinstance(last, nn.Sigmoid | nn.Softmax):
+            raise ValueError(
+                f"{type(self.likelihood).__name__} takes logits. Remove the module's last "
+                f"{type(last).__name__} layer."
+            )
 
     def _weighted_points(self, result: WeightedSamples) -> tuple[dict[str, Tensor], Tensor]:
         checks.instance("result", result, WeightedSamples, "what a sampler returns")
@@ -165,7 +195,8 @@ class ModulePosterior(Target):
 
     def _probe(self, x: Tensor) -> Tensor:
         """The output for the first few rows at one draw from the prior."""
-        head, points = x[:_PROBE_ROWS], self.space.points(self.space.examples[:1])
+        head = x[:_PROBE_ROWS] if len(x) > 1 else torch.cat([x, x])
+        points = self.space.points(self.space.examples[:1])
         try:
             with seeded(0, 0, self.device):
                 output = self.network.module(head)
@@ -179,7 +210,7 @@ class ModulePosterior(Target):
                 f"For {len(head)} rows the module must return [{len(head)}, ...], not {seen}."
             )
         with seeded(0, 0, self.device):
-            return self.network(points, head)[0]
+            return self.network(points, head)[0, : len(x)]
 
     def _count_row_work(self) -> int:
         points, rows = self.space.points(self.space.examples[:1]), min(len(self.x), _PROBE_ROWS)

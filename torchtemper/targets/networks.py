@@ -28,7 +28,7 @@ class Network(nn.Module):
         self.shapes = {name: p.shape for name, p in module.named_parameters() if p.requires_grad}
         if not self.shapes:
             raise ValueError("The module has no trainable parameters to sample.")
-        self.module = copy.deepcopy(module).eval().requires_grad_(False)
+        self.module = _copy(module).eval().requires_grad_(False)
         self.layers = _linear_stack(self.module)
         self.slots = _slots(self.module, set(self.shapes))
         self._each = OverPoints(self._one)
@@ -41,7 +41,14 @@ class Network(nn.Module):
         weights = {name: points[name] for name in self.shapes}
         if self.layers is not None and x.ndim == 2:
             return self._rows_last(self.layers, weights, x)
-        return self._each(weights, x)
+        if not x.is_cuda:
+            return self._each(weights, x)
+        # cuDNN has no backward pass for an RNN in evaluation mode, and TF32 is too coarse.
+        recurrent = any(isinstance(part, nn.RNNBase) for part in self.module.modules())
+        with torch.backends.cudnn.flags(
+            enabled=not recurrent, deterministic=True, allow_tf32=False
+        ):
+            return self._each(weights, x)
 
     def _one(self, weights: dict[str, Tensor], x: Tensor) -> Any:
         placed = {slot: weights[name] for slot, name in self.slots.items()}
@@ -61,11 +68,20 @@ class Network(nn.Module):
             if inputs == 1 or (h.ndim == 3 and (outputs == 1 or inputs * outputs <= _NARROW)):
                 # Tiny batched matrix products are far slower than multiplying and summing.
                 h = (weight.unsqueeze(-1) * h.unsqueeze(-3)).sum(-2)
+            elif h.ndim == 2:  # the rows are the same for every draw: one large product
+                h = (weight.reshape(-1, inputs) @ h).reshape(*weight.shape[:-1], -1)
             else:
                 h = weight @ h
             if bias is not None:
                 h = h + bias.unsqueeze(-1)
         return h.mT
+
+
+def _copy(module: nn.Module) -> nn.Module:
+    """A deep copy, also of a module that holds computed tensors, as under `weight_norm`."""
+    held = [value for part in module.modules() for value in vars(part).values()]
+    computed = [t for t in held if isinstance(t, Tensor) and not t.is_leaf]
+    return copy.deepcopy(module, {id(t): t.detach().clone() for t in computed})
 
 
 def _slots(module: nn.Module, sampled: set[str]) -> dict[str, str]:

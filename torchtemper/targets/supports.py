@@ -46,22 +46,28 @@ class HalfLine(Support):
 
 
 class Interval(Support):
-    """x = low + (high - low) sigmoid(z)."""
+    """x = low + (high - low) sigmoid(z), measured from the nearest of the edges and the middle.
+
+    A wide interval would otherwise round x to a fraction of its whole width.
+    """
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
         self.low, self.high = low, high
+        self.middle, self.half = (low + high) / 2, (high - low) / 2
         self.gaps = _gap(low), _gap(high)
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
-        width = self.high - self.low
-        x = (self.low + width * z.sigmoid()).clamp(
-            self.low + self.gaps[0], self.high - self.gaps[1]
-        )
-        return x, sum_each(width.log() + logsigmoid(z) + logsigmoid(-z))
+        size, width = z.abs(), 2 * self.half
+        inset = width * (-size).sigmoid()
+        outer = torch.where(z < 0, self.low + inset, self.high - inset)
+        x = torch.where(size < 1, self.middle + self.half * _half_tanh(z), outer)
+        x = x.clamp(self.low + self.gaps[0], self.high - self.gaps[1])
+        return x, sum_each(width.log() - size + 2 * logsigmoid(size))
 
     def inverse(self, x: Tensor) -> Tensor:
         above, below = x - self.low, self.high - x
-        return _log_distance(above, self.gaps[0]) - _log_distance(below, self.gaps[1])
+        z = _log_distance(above, self.gaps[0]) - _log_distance(below, self.gaps[1])
+        return torch.where(z.abs() < 1, 2 * ((x - self.middle) / self.half).atanh(), z)
 
 
 class Simplex(Support):
@@ -191,6 +197,12 @@ def support_for(constraint: Any, shape: Size, like: Tensor) -> Support:
     if has_low and has_high:
         return Interval(low, high)
     return HalfLine(low, 1.0) if has_low else HalfLine(high, -1.0)
+
+
+def _half_tanh(z: Tensor) -> Tensor:
+    """tanh(z/2) on [-1, 1], exact near 0 even when compiled, as the fast tanh is not."""
+    z = z.clamp(-1, 1)
+    return (z / 2).sinh() / (z / 2).cosh()
 
 
 def _gap(edge: Tensor) -> Tensor:

@@ -45,8 +45,25 @@ class Level:
 
 def begin(walker: Walker, n: int, start: Tensor | None = None) -> Population:
     """A population at β = 0, drawn from the reference unless its coordinates are given."""
-    z = walker.path.draw(n) if start is None else start
+    z = walker.path.draw(n) if start is None else _like_the_reference(walker.path, start)
     return Population.of(*walker.path.start(z, walker.kernel.needs_gradient))
+
+
+def _like_the_reference(path: Path, start: Tensor) -> Tensor:
+    """`start`, unless its prior densities are plainly unlike those of draws from the reference."""
+    given, drawn = (
+        path.target.space.locate(z).log_prior.sort().values for z in (start, path.draw(512))
+    )
+    marks = torch.cat([given, drawn])
+    gaps = torch.searchsorted(given, marks) / len(given) - torch.searchsorted(drawn, marks) / len(
+        drawn
+    )
+    if gaps.abs().max() > 0.35 + 2 / math.sqrt(len(start)):
+        raise ValueError(
+            "start must hold draws from the prior or reference, since the weights begin there, but "
+            "these are far from that. To begin at a mode or at trained weights, use MCMC."
+        )
+    return start
 
 
 def weigh(path: Path, population: Population, beta: float) -> tuple[Population, Tensor]:

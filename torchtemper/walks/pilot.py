@@ -97,7 +97,7 @@ def explore(
     size: int,
     schedule: AdaptiveSchedule = _EXPLORATION,
     keep_clouds: bool = False,
-    stop: Callable[[], bool] = lambda: False,
+    stop: Callable[[Population], bool] = lambda population: False,
 ) -> Survey:
     """An adaptive SMC run in which the kernel tunes itself at every level; `stop` can end it."""
     path, kernel = walker.path, walker.kernel
@@ -116,7 +116,7 @@ def explore(
         moves.append(count)
         clouds += [particles] * keep_clouds
         walker.report("pilot 1", betas[-1])
-        if betas[-1] == 1 or len(lengths) == schedule.max_levels or (lengths and stop()):
+        if betas[-1] == 1 or len(lengths) == schedule.max_levels or (lengths and stop(population)):
             return Survey(
                 betas, lengths, log_z, TuningTable(betas, tunings, moves), population, clouds
             )
