@@ -159,7 +159,7 @@ def no_round_trips(round_trips: Tensor, stale: Tensor, most_stale: float) -> lis
     if round_trips > 0 and stale <= most_stale:
         return []
     return [
-        f"There were {f'only {round_trips}' if round_trips else 'no'} round trips between the "
+        f"There were {int(round_trips) or 'no'} round trips between the "
         f"hottest rung and beta = 1, and {stale:.0%} of the weight is on chains that have not been "
         "on the hottest rung, so modes may be missing or wrongly weighted. Use a longer warmup, a "
         "larger n with fewer chains, or a ladder with no wide gap."
