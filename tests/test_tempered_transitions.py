@@ -80,6 +80,15 @@ def test_ladders_are_chosen_at_random_and_only_one_that_reaches_zero_gives_log_z
     assert tt.TemperedTransitions(target, ladders=[[0.5, 1]])(1024, seed=0).log_z is None
 
 
+def test_an_adaptive_ladder_keeps_its_own_step_length():
+    def rungs(ess):
+        ladders = [tt.AdaptiveSchedule(ess)]
+        run = tt.TemperedTransitions(gaussian_target(), ladders=ladders, warmup=0).begin(64, seed=0)
+        return run.step()["rungs"]
+
+    assert rungs(0.99) > rungs(0.7)
+
+
 def test_the_flows_between_two_modes_balance_at_their_weights():
     """Half the chains start in each mode, so the answer is not put in by the start."""
     half, problem = 2048, two_modes()

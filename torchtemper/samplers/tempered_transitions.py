@@ -143,7 +143,8 @@ class TemperedTransitions(Sampler[_State]):
             rungs = overlapping_stages(survey)
         if not isinstance(rungs, list):
             schedule = rungs or TunedSchedule(variance=_VARIANCE * (self.moves or 1))
-            rungs = make_plan(walker, schedule, len(survey.population), survey).betas
+            first_round = survey if isinstance(schedule, TunedSchedule) else None
+            rungs = make_plan(walker, schedule, len(survey.population), first_round).betas
         betas = sorted({*rungs, 1.0, *(beta for beta in self._keep if beta > rungs[0])})
         if not self.linked:
             moves = [(self.moves or 1) * (0 < beta < 1) for beta in betas]
