@@ -5,13 +5,13 @@ import io
 import numpy as np
 import pytest
 import torch
-from samplers import every_sampler
+from samplers import ALL, over
 from support import Conjugate, assert_log_z, gaussian_target, quietly
 
 import torchtemper as tt
 from torchtemper.runtime.trees import leaves
 
-pytestmark = every_sampler
+pytestmark = over(ALL)
 
 SMALL = 128
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from samplers import every_method
+from samplers import ALL, Sample, over
 from support import SIGMAS, assert_log_z, assert_within, gaussian_target, normal_log_pdf, quietly
 from torch.distributions import Bernoulli, Cauchy, Dirichlet, Gamma, Normal, Uniform
 
 import torchtemper as tt
 
-pytestmark = every_method
+pytestmark = over([*ALL, Sample])
 
 N = 1024
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -136,6 +136,8 @@ def test_simplex(sampler):
 
 
 def test_bits(sampler):
+    if sampler is tt.Chaining:
+        pytest.skip("It fits continuous densities, and refuses discrete parameters.")
     result = sampler(tt.Posterior(Bernoulli(torch.full((10,), 0.5)), lambda b: b.sum(1)))(N, seed=0)
     check(result, 6.201, 10 * math.e / (1 + math.e), lambda bits: bits.sum(1))
     assert set(result.samples.unique().tolist()) == {0.0, 1.0}
