@@ -169,7 +169,7 @@ def test_a_users_kernel_runs_in_a_sampler_but_is_not_assumed_reversible():
     def log_prob(x):
         return torch.logaddexp(-50 * (x - 3) ** 2, math.log(3) - 50 * (x + 3) ** 2)
 
-    kernel = tt.Cycle(Mirror(), tt.HMC())
+    kernel = tt.Cycle(Mirror(), tt.MALA())
     sampler = tt.MCMC(tt.Density(log_prob, Normal(0.0, 1.0)), kernel=kernel, warmup=40)
     result = sampler(4096, seed=0, start=torch.full((32,), 3.0))
     assert_within(result.expectation(lambda x: x < 0), 0.75)

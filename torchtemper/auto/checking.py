@@ -7,11 +7,15 @@ import torch
 from torchtemper.auto.estimating import Estimate, Route
 from torchtemper.auto.exploring import Findings
 from torchtemper.auto.job import Job
+from torchtemper.kernels import metric
 from torchtemper.paths.fitted import FittedPath
 from torchtemper.samplers import diagnostics
 from torchtemper.stats.pareto import pareto_k
+from torchtemper.stats.resampling import systematic
 from torchtemper.stats.weights import log_mean_exp
 from torchtemper.targets.factors import Joint
+
+_STEEPEST = 7.0  # a one-dimensional normal gives 4.2, and more dimensions give less
 
 
 def signs_of_missed_mass(job: Job, found: Findings, route: Route, pooled: Estimate) -> list[str]:
@@ -39,6 +43,8 @@ def faults_of(job: Job, route: Route, pooled: Estimate) -> list[str]:
         faults += diagnostics.collapsed_ancestry(pooled.families, n)
     if moved := pooled.batches[0].moved:
         faults += diagnostics.stuck_kernel(moved, route.betas[1:])
+    if route.table is not None and job.smooth:
+        faults += _funnel(job, route, pooled)
     if pooled.log_z_se > job.tolerance:
         faults.append(
             f"The budget ended with a standard error of {pooled.log_z_se:.2g}, above the tolerance "
@@ -90,6 +96,23 @@ def _unreached_modes(job: Job, found: Findings, pooled: Estimate) -> list[str]:
                 f"annealing (log Z = {pooled.log_z:.1f}) did not reach."
             ]
     return []
+
+
+def _funnel(job: Job, route: Route, pooled: Estimate) -> list[str]:
+    """HMC cannot go far into a neck much narrower than its step, and the weights do not show it."""
+    assert route.table is not None
+    picks = systematic(pooled.log_weights.softmax(0), 1024, job.generator)
+    gradient = job.path.evaluate(pooled.z[picks], 1.0, gradient=True).gradient
+    assert gradient is not None
+    steepness = metric.pull(route.table.at(1.0), gradient).norm(dim=1)
+    ratio = steepness.quantile(0.995) / steepness.median()
+    if not ratio > _STEEPEST:
+        return []
+    return [
+        f"Parts of the posterior are {ratio:.0f} times steeper than its bulk, as in a funnel. A "
+        "few per cent of the mass may lie beyond the kernel's reach, which the standard errors "
+        "leave out. Reparametrise the model, for example in a non-centred form."
+    ]
 
 
 def _batches_disagree(pooled: Estimate) -> list[str]:

@@ -53,7 +53,7 @@ class ChainReport:
 
 
 def report_chains(draws: Tensor, n: int) -> ChainReport:
-    """ESS and R-hat are the worst over up to 64 evenly spaced coordinates, taken on ranks."""
+    """ESS and R-hat are the worst over up to 64 evenly spaced coordinates."""
     steps, chains, dim = draws.shape
     z = draws.flatten(0, 1)[:n]
     groups = batch_labels(steps, chains, draws.device).flatten()[:n]
@@ -66,8 +66,11 @@ def report_chains(draws: Tensor, n: int) -> ChainReport:
         return ChainReport(
             z, groups, torch.full_like(unknown, min(chains, len(z))), unknown, [sentence]
         )
-    watched = ranks(draws[:, :, :: math.ceil(dim / _WATCHED_COLUMNS)])
-    ess, r_hat = len(z) / autocorrelation_time(watched).max(), split_r_hat(watched).max()
+    watched = draws[:, :, :: math.ceil(dim / _WATCHED_COLUMNS)]
+    ranked = ranks(watched)
+    ess = len(z) / autocorrelation_time(ranked).max()
+    # Ranks withstand heavy tails, but hide a far mode that only a few chains are in.
+    r_hat = torch.maximum(split_r_hat(ranked).max(), split_r_hat(watched).max())
     return ChainReport(
         z,
         groups,

@@ -97,12 +97,12 @@ def annealing_faults(
     """The checks that suit any population carried along a path."""
     betas = history.get("beta", [])
     found = stuck_kernel(history.get("moved", []), betas)
-    found += lost_support(history.get("unreachable", []))
+    lost = lost_support(history.get("unreachable", []))
     found += lost_precision(path, population.particles, population.log_weights)
     if betas[-1:] == [1]:
         found += pilot_disagrees(plan.estimates, population.log_z, population.log_z_se)
-        found += unreached_tails(path, population, history)
-    return found
+        lost = lost or unreached_tails(path, population, history)
+    return found + lost
 
 
 def unreached_tails(

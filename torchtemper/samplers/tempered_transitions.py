@@ -26,7 +26,7 @@ from torchtemper.samplers.base import Row, Sampler
 from torchtemper.samplers.chains import chains_at, chains_from, count_chains
 from torchtemper.samplers.two_way import join
 from torchtemper.stats.bridge import grouped_error, influence
-from torchtemper.stats.chains import batch_labels, split_r_hat
+from torchtemper.stats.chains import batch_labels
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp
 from torchtemper.targets.base import Target
@@ -41,7 +41,6 @@ from torchtemper.walks.walker import Walker
 # Acceptances for a given cost peak when each half's log factor has about this variance.
 _VARIANCE = 2.5
 _LEAST_ACCEPTANCE = 0.02
-_LEAST_STEPS = 8
 
 Rungs = AdaptiveSchedule | TunedSchedule | list[float] | None
 
@@ -187,9 +186,6 @@ class TemperedTransitions(Sampler[_State]):
     def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
         draws, device = state.draws[: state.filled], self.target.device
         result = self._chain_result(walker, draws, state.particles, state.n, history)
-        if not result.warnings and len(draws) >= _LEAST_STEPS:
-            # Ranks hide a far mode that few chains have reached, so the coordinates are tried too.
-            result.warnings += diagnostics.chains_disagree(split_r_hat(draws).max(), len(draws))
         result.warnings += _seldom_accepted(history.get("acceptance", []))
         result.levels = {
             beta: self._level(beta, state.levels[beta]) for beta in sorted(state.levels)
