@@ -199,7 +199,7 @@ def test_a_discrete_move_is_added_for_what_the_kernel_leaves_out(kernel):
     target = tt.Posterior(prior, lambda p: -0.5 * (p["on"] * p["x"] - 2) ** 2)
     on, off = 0.3 * math.exp(-1) / math.sqrt(2), 0.7 * math.exp(-2)
     start = {"on": torch.zeros(32), "x": torch.zeros(32)}
-    result = tt.MCMC(target, kernel=kernel, warmup=40)(2048, seed=0, start=start)
+    result = tt.MCMC(target, kernel=kernel, warmup=40, thin=3)(2048, seed=0, start=start)
     assert_within(result.expectation(lambda p: p["on"]), on / (on + off))
 
 

@@ -20,6 +20,7 @@ from support import P_FLOOR, Conjugate, assert_log_z, assert_within, gaussian_ta
 import torchtemper as tt
 from torchtemper.problems.neal import two_modes
 from torchtemper.problems.sequences import PowerSequence
+from torchtemper.stats.chains import ranks, split_r_hat
 
 both_forms = pytest.mark.parametrize("linked", [False, True], ids=["annealed", "linked"])
 
@@ -123,7 +124,8 @@ def test_a_far_mode_that_few_chains_have_reached_is_reported():
     options = {"kernel": tt.HMC(0.05, 3, adapt=False), "ladders": [[0.7, 1]], "every": 8}
     with pytest.warns(tt.TemperWarning, match="chains disagree"):
         result = tt.TemperedTransitions(two_modes().target, **options)(4096, seed=0, start=start)
-    assert result.details["r_hat"] < 1.3  # on ranks, it does not show
+    draws = result.samples.unflatten(0, (-1, len(start)))
+    assert split_r_hat(ranks(draws)).max() < 1.3 < result.details["r_hat"]  # ranks alone hide it
 
 
 def test_only_the_linked_form_crosses_levels_that_merely_overlap():
