@@ -54,7 +54,6 @@ class Batch:
     """One independent run of a route. The mean of its weights estimates Z."""
 
     z: Tensor
-    log_density: Tensor
     log_weights: Tensor
     ancestors: Tensor
     log_z_se: Tensor
@@ -121,10 +120,8 @@ def _run(job: Job, route: Route, n: int, done: float, part: float) -> Batch:
             moved.append(float(level.moved))
             job.bar.report("estimating", done + part * count / len(route.betas))
     job.bar.report("estimating", done + part)
-    particles = population.particles
     return Batch(
-        particles.z,
-        particles.log_density,
+        population.particles.z,
         population.log_weights,
         population.ancestors,
         wide(population.log_z_se),

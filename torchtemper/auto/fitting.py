@@ -106,7 +106,7 @@ def anneal_from(job: Job, reference: Reference) -> Pilot:
 
 def patched(fit: Mixture, points: Tensor) -> Mixture:
     """The fit with a small component on each point, shaped like the one that lies nearest."""
-    nearest = fit._whiten(points).square().sum(1).argmin(0)
+    nearest = fit._nearest(points)
     added = Mixture(points, fit.scale[nearest], points.new_zeros(len(points)), fit.df)
     return _joined([fit, added], [1 - _GUARD_SHARE, _GUARD_SHARE])
 

@@ -38,7 +38,7 @@ def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool) -> Fitted:
 
 def with_scouts(mixture: Mixture, points: Tensor, weight: float) -> Mixture:
     """`mixture` with a component of this weight at each point, shaped like the one nearest it."""
-    nearest = mixture._whiten(points).square().sum(1).argmin(0)
+    nearest = mixture._nearest(points)
     return Mixture(
         torch.cat([mixture.loc, points]),
         torch.cat([mixture.scale, mixture.scale[nearest]]),

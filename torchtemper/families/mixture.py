@@ -105,6 +105,10 @@ class Mixture:
         centred = x.mT.contiguous() - self.loc[..., None]
         return self._inverse @ centred if self.dense else centred * self._inverse
 
+    def _nearest(self, x: Tensor) -> Tensor:
+        """`[n]`: the component to which each point is closest, in that component's own units."""
+        return self._whiten(x).square().sum(1).argmin(0)
+
     def _log_joint(self, squares: Tensor, df: float) -> Tensor:
         """`[k, n]` log wₖ qₖ(x), from the squared lengths of the whitened points."""
         if df == math.inf:

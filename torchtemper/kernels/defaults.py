@@ -16,10 +16,15 @@ def bind_kernel(kernel: Kernel | None, path: Path) -> Kernel:
     return bound
 
 
+def repeated_walk(size: int) -> Kernel:
+    """Enough random-walk steps to count as one move in `size` continuous dimensions."""
+    return Cycle(RandomWalk(), repeats=min(2 + 2 * size, 32))
+
+
 def _default(path: Path) -> Kernel:
     size = len(path.target.space.continuous)
     if size == 0:
         return DiscreteMove()
     if path.slope.obstacle or path.slope.flat:
-        return Cycle(RandomWalk(), repeats=min(2 + 2 * size, 32))
+        return repeated_walk(size)
     return HMC()

@@ -6,8 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.kernels.base import Move
-from torchtemper.kernels.composite import Cycle
-from torchtemper.kernels.random_walk import RandomWalk
+from torchtemper.kernels.defaults import repeated_walk
 from torchtemper.kernels.user import MetropolisHastings
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile
@@ -72,7 +71,7 @@ class TMCMC(SMC):
                 partial(_gaussian_step, checks.positive("scale", scale))
             )
         elif size := len(target.space.continuous):
-            self.kernel = Cycle(RandomWalk(), repeats=min(2 + 2 * size, 32))
+            self.kernel = repeated_walk(size)
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         if not self._chained:
