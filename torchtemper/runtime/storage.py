@@ -1,0 +1,109 @@
+"""Versioned files of tensors and plain data, which are replaced whole or not at all."""
+
+import glob
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO, TypeAlias
+
+import torch
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+_MARK = "torchtemper"
+
+
+def write(path: FilePath, kind: str, version: int, content: Any) -> None:
+    """Save `content` as a file of this `kind` and `version`, or else leave `path` as it was."""
+    path = Path(path).resolve()
+    with _draft(path, kind) as draft:
+        with draft.open("xb") as file:
+            _save({_MARK: kind, "version": version, "content": content}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    _sync_folder(path.parent)
+
+
+def read(path: FilePath, kind: str, newest: int) -> tuple[int, Any]:
+    """The version and content, on the CPU, of a file of this `kind` and a version to `newest`."""
+    with open(path, "rb") as file:
+        try:
+            saved = _load(file)
+        except (MemoryError, PermissionError):
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated, corrupt or not a torchtemper {kind}. It was left untouched."
+            ) from error
+    if not (isinstance(saved, dict) and {_MARK, "version", "content"} <= saved.keys()):
+        raise ValueError(f"{path} is not a torchtemper {kind}. It was left untouched.")
+    if saved[_MARK] != kind:
+        raise ValueError(f"{path} is a {saved[_MARK]}, not a {kind}. It was left untouched.")
+    if saved["version"] > newest:
+        raise ValueError(
+            f"{path} has format version {saved['version']}, from a newer torchtemper; this one "
+            f"reads up to version {newest}. It was left untouched."
+        )
+    return saved["version"], saved["content"]
+
+
+def claim(path: FilePath, kind: str) -> None:
+    """Refuse a path that cannot be written, and clear what killed writers left beside it."""
+    path = Path(path).resolve()
+    with _draft(path, kind) as draft:
+        draft.write_bytes(b"0")
+    for stale in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.partial"):
+        stale.unlink(missing_ok=True)
+
+
+@contextmanager
+def _draft(path: Path, kind: str) -> Iterator[Path]:
+    """A name beside `path` that is free again afterwards."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        if path.exists() and not path.is_file():
+            raise OSError("It is not a regular file")
+        yield draft
+    except OSError as error:
+        reason = f"Cannot write the {kind} {path}: {error.strerror or error}. Nothing was replaced."
+        raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _save(content: Any, file: BinaryIO) -> None:
+    """`torch.save` with checksums. It hides an error of the file behind one of its own."""
+    checksums = torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        torch.save(content, file)
+    except RuntimeError as error:
+        if isinstance(error.__context__, OSError | KeyboardInterrupt):
+            raise error.__context__ from None
+        raise
+    finally:
+        torch.serialization.set_crc32_options(checksums)
+
+
+def _load(file: BinaryIO) -> Any:
+    """`torch.load`, after the checksums, which it does not look at."""
+    with zipfile.ZipFile(file) as archive:
+        if (damaged := archive.testzip()) is not None:
+            raise ValueError(f"The checksum of {damaged} is wrong.")
+    file.seek(0)
+    return torch.load(file, map_location="cpu", weights_only=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut, where the file system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
