@@ -12,7 +12,7 @@ from support import assert_log_z, assert_within
 from torch import nn
 from torch.distributions import Bernoulli, Categorical, Gamma, MultivariateNormal, Normal
 from torch.nn import functional as F
-from torch.utils.data import DataLoader, Subset, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Subset, TensorDataset
 
 import torchtemper as tt
 
@@ -198,25 +198,36 @@ def test_chunks_of_rows_change_nothing():
     torch.testing.assert_close(vars(chunked), vars(whole), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        (X.double().numpy(), LABELS.numpy().astype(np.int32)),
-        (X.tolist(), LABELS.tolist()),
-        (pd.DataFrame(X.numpy()), pd.Series(LABELS.numpy())),
-        (X, LABELS[:, None].float()),
-        TensorDataset(X, LABELS),
-        Subset(TensorDataset(X, LABELS), range(20)),
-        DataLoader(TensorDataset(X, LABELS), batch_size=6, shuffle=True),
-    ],
-    ids=["NumPy", "lists", "pandas", "float labels", "dataset", "subset", "shuffled loader"],
-)
-def test_any_form_of_data_gives_the_same_density(data):
+class Halved(TensorDataset):
+    def __getitem__(self, row):
+        return self.tensors[0][row] / 2, self.tensors[1][row]
+
+
+ROWS = TensorDataset(X, LABELS)
+FORMS = {
+    "NumPy": (X.double().numpy(), LABELS.numpy().astype(np.int32)),
+    "lists": (X.tolist(), LABELS.tolist()),
+    "pandas": (pd.DataFrame(X.numpy()), pd.Series(LABELS.numpy())),
+    "float labels": (X, LABELS[:, None].float()),
+    "sparse": (X.to_sparse(), LABELS.byte()),
+    "dataset": ROWS,
+    "subset": Subset(ROWS, range(20)),
+    "dataset with a transform": Halved(2 * X, LABELS),
+    "shuffled loader": DataLoader(ROWS, batch_size=6, shuffle=True, generator=GENERATOR),
+    "batch sampler": DataLoader(ROWS, batch_sampler=BatchSampler(range(19, -1, -1), 6, False)),
+    "one rank's loader": DataLoader(ROWS, 6, sampler=DistributedSampler(ROWS, 3, rank=1)),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_any_form_of_data_gives_the_same_density(name):
+    data, before = FORMS[name], GENERATOR.get_state()
     clean, other = (
         tt.ModulePosterior(nn.Linear(3, 3), form, likelihood=tt.CategoricalLikelihood())
         for form in [(X, LABELS), data]
     )
     assert torch.equal(log_likelihoods(other), log_likelihoods(clean))
+    assert torch.equal(GENERATOR.get_state(), before)
 
 
 @pytest.mark.parametrize(
@@ -227,6 +238,14 @@ def test_any_form_of_data_gives_the_same_density(data):
         ({"data": ([["a"]], [1.0])}, "x is not a rectangular table of numbers"),
         ({"data": X}, "must be a pair"),
         ({"data": DataLoader(TensorDataset(X, Y), 6, drop_last=True)}, "drop_last"),
+        ({"data": DataLoader(ROWS, batch_sampler=BatchSampler(range(20), 6, True))}, "drop_last"),
+        ({"data": DataLoader(ROWS, sampler=[0, 1, 1])}, "repeats rows"),
+        ({"data": DataLoader([(X[:1], 0.0), (X[:2], 0.0)])}, "Pad them"),
+        ({"data": DataLoader([{"x": X[0], "y": 0.0}])}, r"pairs \(x, y\)"),
+        ({"data": (np.ma.masked_greater(X.numpy(), 1.0), Y)}, "x has \\d+ NaN"),
+        ({"data": (pd.DataFrame(X.numpy()).astype("Float64").shift(), Y)}, "^x "),
+        ({"data": (X.numpy() * 1j, Y)}, "x is complex"),
+        ({"data": ([X[0], X[1, :2]], Y[:2])}, "x is not a rectangular"),
         ({"data": (X[:, :2], Y)}, r"The module failed on x of shape \[20, 2\]"),
         ({"data": (X, X)}, r"output has shape \['rows', 1\] but y has shape \['rows', 3\]"),
         ({"likelihood": tt.BernoulliLikelihood()}, "needs labels 0 and 1"),

@@ -1,7 +1,8 @@
 """The posterior over the weights of any module."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +11,10 @@ from torch.distributions import Distribution, Normal
 from torchtemper.runtime import checks
 from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.randomness import seeded
-from torchtemper.runtime.work import count_elements
+from torchtemper.runtime.trees import map_tensors
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Rows, Target
-from torchtemper.targets.data import as_pair, as_rows
+from torchtemper.targets.data import as_labels, as_pair, as_rows
 from torchtemper.targets.factors import Conditional
 from torchtemper.targets.likelihoods import (
     BernoulliLikelihood,
@@ -23,16 +24,27 @@ from torchtemper.targets.likelihoods import (
 )
 from torchtemper.targets.networks import Network, floating_like
 from torchtemper.targets.prediction import Prediction, summarize
+from torchtemper.targets.probing import adapt, check_rows, failures_named, first_rows, fit_inputs
 from torchtemper.targets.space import Located
+from torchtemper.targets.trunk import Split, find_split, run
+from torchtemper.targets.unfused import UnfusedNetwork, count_work
+from torchtemper.targets.wrappers import (
+    check_samplable,
+    load_draw,
+    plain_names,
+    thawed,
+    unwrapped,
+    without_our_hooks,
+)
 
 _CHUNK_ELEMENTS = 2**22
-_PROBE_ROWS = 7
 
 
 class ModulePosterior(Target):
     """The posterior over a module's trainable parameters. Points are dicts keyed by their names.
 
-    The module is copied and run in evaluation mode; the original is never changed.
+    The module is copied and run in evaluation mode; the original is never changed. Frozen layers
+    that come before the first trainable one run only once for each row.
 
     Args:
         module: Maps `x` of shape `[rows, ...]` to an output for each row.
@@ -54,6 +66,8 @@ class ModulePosterior(Target):
     x: Tensor
     y: Tensor
     row_numbers: Tensor
+    features: Tensor
+    """`x` after the frozen trunk, if there is one."""
 
     def __init__(
         self,
@@ -66,43 +80,92 @@ class ModulePosterior(Target):
         row_chunk_size: int | None = None,
     ) -> None:
         checks.instance("module", module, nn.Module, "torch.nn.Linear(3, 1)")
+        check_samplable(module)
         with torch.inference_mode(False):
-            network, like = Network(module), floating_like(module)
+            network, like = UnfusedNetwork(unwrapped(module)), floating_like(module)
             likelihood = as_likelihood(
                 GaussianLikelihood() if likelihood is None else likelihood, like
             )
+            if isinstance(prior, Mapping):
+                names = plain_names(module)
+                prior = {names.get(name, name): law for name, law in prior.items()}
             entries = _name_priors(prior, network.shapes, likelihood.priors(), like)
             super().__init__(entries, chunk_size, network.shapes, like)
         self._check_hyperparameters({*network.shapes, *likelihood.priors()})
         self.network, self.likelihood = network, likelihood
-        with plain_mode(like.device):
+        self._most_rows = (
+            None if row_chunk_size is None else checks.whole("row_chunk_size", row_chunk_size)
+        )
+        with self._quietly():
             x, y = as_pair(data, like)
-            x = self._fit_inputs(x)
-            output = self._probe(x)
+            x = fit_inputs(network.module, x, like.dtype)
+            adapt(network.module, x)
+            output = check_rows(network, self.space.points(self.space.examples[:1]), x)
             self._row_shape = output.shape[1:]
-            self._check_outputs(x, output)
-            buffers = {"x": x, "y": likelihood.prepare(output, y)}
+            self._check_last_layer()
+            buffers = {"x": x, "y": likelihood.prepare(output[: len(x)], y)}
             buffers["row_numbers"] = torch.arange(len(x), device=like.device)
             for name, tensor in buffers.items():
                 self.register_buffer(name, tensor, persistent=False)
-            self._row_work = self._count_row_work()
-        most = max(1, _CHUNK_ELEMENTS // self._row_work)
-        self.row_chunk_size = (
-            most if row_chunk_size is None else checks.whole("row_chunk_size", row_chunk_size)
-        )
+        self._run_trunk()
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    @property
+    def head(self) -> Network:
+        """The part of the network that maps `features` to outputs."""
+        return self._split.head
 
     def row_chunks(self) -> list[Rows]:
-        columns = (
-            column.split(self.row_chunk_size) for column in (self.x, self.y, self.row_numbers)
-        )
-        return list(zip(*columns, strict=True))
+        columns = (self.features, self.y, self.row_numbers)
+        return list(zip(*(column.split(self.row_chunk_size) for column in columns), strict=True))
 
     def work_per_point(self) -> int:
         return self._row_work * min(len(self.x), self.row_chunk_size) + 4 * self.dim
 
-    def pointwise(self, points: dict[str, Tensor], x: Tensor, y: Tensor) -> Tensor:
-        """Log likelihoods `[n, rows]`."""
-        return self.likelihood(self._outputs(points, x), y, points)
+    def pointwise(self, points: dict[str, Tensor], features: Tensor, y: Tensor) -> Tensor:
+        """Log likelihoods `[n, rows]` of one of `row_chunks`."""
+        return self.likelihood(self._outputs(points, features), y, points)
+
+    def trained(self, n: int = 1) -> dict[str, Tensor]:
+        """`n` copies of the weights that the module came with, as the `start` of Markov chains.
+
+        The noise scale and hyperparameters are those of some prior draws that best suit them.
+        """
+        n = checks.whole("n", n)
+        own = {name: self.network.module.get_parameter(name) for name in self.network.shapes}
+        with self._quietly():
+            z = self.space.examples[: 1 if len(own) == len(self.space.sites) else None]
+            points = self.space.points(z)
+            points |= {name: value.expand(len(z), *value.shape) for name, value in own.items()}
+            located = self.space.locate(self.space.coordinates(points))
+            scores, weights = located.log_prior, {name: value[None] for name, value in own.items()}
+            step = max(1, self.row_chunk_size // len(z))
+            for features, y in zip(self.features.split(step), self.y.split(step), strict=True):
+                output = self._outputs(weights, features).expand(len(z), -1, *self._row_shape)
+                scores = scores + self.likelihood(output, y, located.points).sum(1)
+            if not scores.isfinite().any():
+                raise ValueError(
+                    "The posterior density is zero or NaN at the module's weights. Check that "
+                    "they are finite and inside the prior's support."
+                )
+            best = scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf).argmax()
+            return {name: values[best.expand(n)] for name, values in points.items()}
+
+    def load(self, draw: Mapping[str, Tensor], *, into: nn.Module | None = None) -> nn.Module:
+        """A module with the weights of one draw.
+
+        Args:
+            draw: A tensor for each sampled parameter, such as `result.resample(1)`.
+            into: A module whose sampled parameters to overwrite. By default, a new copy of the
+                target's module, in evaluation mode.
+        """
+        with self._quietly():
+            if into is None:
+                run(self.network.module, first_rows(self.x))  # replaces what vmap left in it
+                into = without_our_hooks(thawed(self.network.module, self.network.shapes))
+            checks.instance("into", into, nn.Module, "the module that the target was made from")
+            load_draw(into, draw, self.network.shapes)
+        return into
 
     def predict(
         self,
@@ -123,16 +186,20 @@ class ModulePosterior(Target):
             noise: False leaves Gaussian noise out, to describe the module's output alone.
         """
         checks.fraction("level", level)
-        with plain_mode(self.device):
+        with self._quietly():
             points, weights = self._weighted_points(result)
-            x = self._fit_inputs(as_rows("x", x, self.space.like))
-            example = self._probe(x)
+            x = as_rows("x", x, self.space.like)
+            x = x.to(self.dtype) if self.x.is_floating_point() else x
+            with failures_named(x):
+                features = self._features(x)
+                example = self._outputs({k: v[:1] for k, v in points.items()}, features[:2])[0]
             if y is not None:
-                y = self.likelihood.prepare(example, as_pair((x, y), self.space.like)[1])
+                y = self.likelihood.prepare(example, as_labels(y, x, self.space.like))
             step = max(1, 4 * _CHUNK_ELEMENTS // (len(weights) * self._row_work))
-            parts = []
+            step, parts = min(step, self.row_chunk_size), []
             for first in range(0, len(x), step):
-                output = self._outputs(points, x[first : first + step])
+                with failures_named(x):
+                    output = self._outputs_in_chunks(points, features[first : first + step])
                 scale = self.likelihood.noise(output, points) if noise else None
                 part = summarize(self.likelihood.mean(output), scale, weights, level)
                 if y is not None:
@@ -142,21 +209,56 @@ class ModulePosterior(Target):
             return Prediction(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor:
-        x, y = rows[:2] or (self.x, self.y)
+        x, y = rows[:2] or (self.features, self.y)
         return self.pointwise(located.points, x, y).sum(1)
 
-    def _outputs(self, points: dict[str, Tensor], x: Tensor) -> Tensor:
-        """`[n, rows, ...]`, even from a module whose `squeeze` drops the axis of a single row."""
-        output = self.network(points, x)
-        return output if len(x) > 1 else output.reshape(len(output), 1, *self._row_shape)
+    def _outputs(self, points: dict[str, Tensor], features: Tensor) -> Tensor:
+        """`[n, rows, ...]`. A lone row is doubled, lest the module's `squeeze` drop its axis."""
+        if len(features) > 1:
+            return self.head(points, features)
+        return self.head(points, first_rows(features))[:, :1]
 
-    def _check_outputs(self, x: Tensor, output: Tensor) -> None:
-        if len(x) > 2 and not self._probe(x[:2]).allclose(output[:2], 1e-3, 1e-3, equal_nan=True):
-            raise ValueError(
-                "The module's output for a row changes with the other rows, or from call to call. "
-                "Look for batch norm without running statistics, dropout that ignores eval(), or "
-                "a recurrent layer that takes the rows as its sequence."
+    def _outputs_in_chunks(self, points: dict[str, Tensor], features: Tensor) -> Tensor:
+        size = self.chunk_size or max(1, 4 * _CHUNK_ELEMENTS // (len(features) * self._row_work))
+        chunks = zip(*(values.split(size) for values in points.values()), strict=True)
+        return torch.cat(
+            [self._outputs(dict(zip(points, chunk, strict=True)), features) for chunk in chunks]
+        )
+
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
+        """Run the module outside the caller's modes, and leave the global generators alone."""
+        with plain_mode(self.device), seeded(0, 0, self.device):
+            yield
+
+    def _run_trunk(self) -> None:
+        """Cut off the trunk, compute its features, and size the chunks for what is left."""
+        with self._quietly():
+            points, probe = self.space.points(self.space.examples[:3]), first_rows(self.x)
+            self._split: Split = find_split(self.network, points, probe, len(self.x))
+            with failures_named(self.x):
+                self.features = self._features(self.x)
+            points, rows = {k: v[:1] for k, v in points.items()}, min(len(self.x), len(probe))
+            elements = count_work(
+                lambda: self.pointwise(points, self.features[:rows], self.y[:rows])
             )
+        self._row_work = max(1, elements // rows)
+        self.row_chunk_size = self._rows_at_once(self._row_work)
+
+    def _features(self, x: Tensor) -> Tensor:
+        return self._split.features(x, self._rows_at_once(self._split.row_work))
+
+    def _rows_at_once(self, row_work: int) -> int:
+        return self._most_rows or max(1, _CHUNK_ELEMENTS // row_work)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.dtype, self.device
+        super()._apply(fn, recurse)
+        if (self.dtype, self.device) != before:
+            self._run_trunk()
+        return self
+
+    def _check_last_layer(self) -> None:
         last = self.network.module
         while isinstance(last, nn.Sequential):
             last = last[-1]
@@ -180,44 +282,6 @@ class ModulePosterior(Target):
         points = {s.name: samples[s.name][kept].to(self.device, s.dtype) for s in self.space.sites}
         return points, weights[kept].to(self.device)
 
-    def _fit_inputs(self, x: Tensor) -> Tensor:
-        """Whole numbers become floats, unless the module looks them up."""
-        looks_up = any(
-            isinstance(m, nn.Embedding | nn.EmbeddingBag) for m in self.network.modules()
-        )
-        if x.is_floating_point() or looks_up:
-            return x
-        try:
-            self._probe(x.to(self.dtype))
-        except ValueError:
-            return x
-        return x.to(self.dtype)
-
-    def _probe(self, x: Tensor) -> Tensor:
-        """The output for the first few rows at one draw from the prior."""
-        head = x[:_PROBE_ROWS] if len(x) > 1 else torch.cat([x, x])
-        points = self.space.points(self.space.examples[:1])
-        try:
-            with seeded(0, 0, self.device):
-                output = self.network.module(head)
-        except (RuntimeError, IndexError, TypeError) as error:
-            raise ValueError(
-                f"The module failed on x of shape {list(x.shape)} and dtype {x.dtype}: {error}"
-            ) from error
-        if not isinstance(output, Tensor) or output.shape[:1] != head.shape[:1]:
-            seen = f"shape {list(output.shape)}" if isinstance(output, Tensor) else type(output)
-            raise ValueError(
-                f"For {len(head)} rows the module must return [{len(head)}, ...], not {seen}."
-            )
-        with seeded(0, 0, self.device):
-            return self.network(points, head)[0, : len(x)]
-
-    def _count_row_work(self) -> int:
-        points, rows = self.space.points(self.space.examples[:1]), min(len(self.x), _PROBE_ROWS)
-        with seeded(0, 0, self.device):
-            elements = count_elements(lambda: self.pointwise(points, self.x[:rows], self.y[:rows]))
-        return max(1, elements // rows)
-
     def _check_hyperparameters(self, known: set[str]) -> None:
         used = {p for f in self.space.factors if isinstance(f, Conditional) for p in f.parents}
         if stray := [name for name in self.space.columns if name not in known | used]:
@@ -225,6 +289,11 @@ class ModulePosterior(Target):
                 f"The prior names {stray}, which are neither trainable parameters nor arguments "
                 f"of another entry. The parameters are {sorted(known)}."
             )
+
+
+def _after_loading(target: ModulePosterior, keys: Any) -> None:
+    """A `state_dict` holds the frozen weights, on which the features depend."""
+    target._run_trunk()
 
 
 def _name_priors(
@@ -241,4 +310,6 @@ def _name_priors(
         )
     if missing := [name for name in shapes if name not in prior]:
         raise ValueError(f"The prior has no entry for {missing}. It names {list(prior)}.")
+    # A prior centred on the module's own tensors must not move when they do.
+    prior = map_tensors(lambda tensor: tensor.detach().clone(), dict(prior))
     return {**{name: law for name, law in extra.items() if name not in prior}, **prior}

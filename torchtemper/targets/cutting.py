@@ -1,0 +1,133 @@
+"""Cut a module's `forward` in two, before the rows first meet a sampled parameter.
+
+`torch.fx` traces without data, so it fails on any branch that depends on the input. The operations
+keep their order, and a cut is made only where one tensor carries all that is known of the rows.
+Frozen submodules are not traced into, so they may do as they like.
+"""
+
+import itertools
+import operator
+from collections import OrderedDict
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from torch import Tensor, fx, nn
+
+Nodes = list[fx.Node]
+
+
+class _Call(nn.Module):
+    """Calls a module on `x` alone, so that its other arguments keep their defaults."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, x: Tensor) -> Any:
+        return self.module(x)
+
+
+class _Tracer(fx.Tracer):
+    def __init__(self, sampled: set[int]) -> None:
+        super().__init__()
+        self.sampled = sampled
+
+    def is_leaf_module(self, m: nn.Module, module_qualified_name: str) -> bool:
+        return not self.is_sampled(m) or super().is_leaf_module(m, module_qualified_name)
+
+    def is_sampled(self, part: nn.Module | Tensor) -> bool:
+        held = part.parameters() if isinstance(part, nn.Module) else [part]
+        return any(id(tensor) in self.sampled for tensor in held)
+
+
+def cuts(module: nn.Module, names: Collection[str]) -> Iterator[tuple[nn.Module, nn.Module]]:
+    """Pairs with `module(x) = head(trunk(x))`, from the longest trunk to the shortest.
+
+    The trunk holds none of the named parameters, and the head holds them under the same names.
+    Both share their layers with `module`. Python code can mislead a trace, so check the pair.
+    """
+    root = _Call(module)
+    tracer = _Tracer({id(p) for name, p in module.named_parameters() if name in names})
+    nodes, parts, holders = list(tracer.trace(root).nodes), {}, set()
+    for node in nodes:
+        if node.op in ("call_module", "get_attr"):
+            part = operator.attrgetter(node.target)(root)
+            node.target = node.target.removeprefix("module.")
+            parts[node.target] = part
+            holders |= {node} if tracer.is_sampled(part) else set()
+    x = nodes[0]
+    of_rows, of_draws = _downstream(nodes, {x}), _downstream(nodes, holders)
+    counts, shapes = _row_counts(x)
+    meeting = next((i for i, node in enumerate(nodes) if node in of_rows and node in of_draws), 0)
+    for cut in range(meeting, 1, -1):
+        after = [node for node in nodes[cut:] if node not in counts | shapes]
+        needed = {source for node in after for source in node.all_input_nodes} - set(after)
+        if len(live := (needed & of_rows) - counts) != 1:
+            continue
+        features, constants = live.pop(), (needed | of_draws) - of_rows
+        for node in reversed(nodes[:cut]):
+            constants |= set(node.all_input_nodes) if node in constants else set()
+        trunk = [node for node in nodes[1:cut] if node not in of_draws]
+        head = [node for node in nodes[:cut] if node in constants] + after[:-1]
+        yield (
+            _module(parts, x, trunk, features, set()),
+            _module(parts, features, head, after[-1].args[0], counts & needed),
+        )
+
+
+def _downstream(nodes: Nodes, sources: set[fx.Node]) -> set[fx.Node]:
+    reached = set(sources)
+    for node in nodes:
+        if not reached.isdisjoint(node.all_input_nodes):
+            reached.add(node)
+    return reached
+
+
+def _row_counts(x: fx.Node) -> tuple[set[fx.Node], set[fx.Node]]:
+    """The nodes for `x.size(0)` or `x.shape[0]`, and the shapes that serve nothing else."""
+    counts, shapes = set(), set()
+    for node in x.users:
+        call = (node.target, *node.args[1:], *node.kwargs.values())
+        if call == ("size", 0):
+            counts.add(node)
+        elif call in (("size",), (getattr, "shape")):
+            first = {u for u in node.users if (u.target, *u.args) == (operator.getitem, node, 0)}
+            counts |= first
+            shapes |= {node} if first == set(node.users) else set()
+    return counts, shapes
+
+
+def _module(
+    parts: dict[str, Any], source: fx.Node, nodes: Nodes, output: Any, counts: set[fx.Node]
+) -> nn.Module:
+    """The map from `source` through `nodes` to `output`. A plain chain becomes a `Sequential`."""
+    chain = all(
+        (node.op, node.args, node.kwargs) == ("call_module", (previous,), {})
+        for previous, node in itertools.pairwise([source, *nodes])
+    )
+    if chain and nodes and output is nodes[-1]:
+        stack = _stack([(str(node.target), parts[str(node.target)]) for node in nodes])
+        if stack is not None:
+            return stack
+    graph = fx.Graph()
+    copies = {source: graph.placeholder("x")}
+    for node in counts:
+        copies[node] = graph.call_method("size", (copies[source], 0))
+    for node in nodes:
+        copies[node] = graph.node_copy(node, copies.__getitem__)
+    graph.output(fx.map_arg(output, copies.__getitem__))
+    return fx.GraphModule(parts, graph)
+
+
+def _stack(layers: list[tuple[str, nn.Module]]) -> nn.Module | None:
+    """Nested `Sequential`s that run the layers in order under their dotted names, if any can."""
+    if [name for name, _ in layers] == [""]:
+        return layers[0][1]
+    children: OrderedDict[str, nn.Module] = OrderedDict()
+    for first, group in itertools.groupby(layers, lambda layer: layer[0].partition(".")[0]):
+        if not first or first in children or hasattr(nn.Sequential, first):
+            return None
+        if (child := _stack([(name.partition(".")[2], part) for name, part in group])) is None:
+            return None
+        children[first] = child
+    return nn.Sequential(children)
