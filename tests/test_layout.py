@@ -11,10 +11,10 @@ FLOORS = [
     {"stats", "runtime"},
     {"targets"},
     {"paths"},
-    {"kernels", "families", "result"},
+    {"kernels", "families", "result", "reports"},
     {"walks"},
     {"samplers"},
-    {"auto", "problems"},
+    {"auto", "plots", "problems"},
 ]
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names}
 
@@ -34,6 +34,6 @@ def test_imports_only_go_down():
 
 
 def test_importing_loads_no_extra_and_no_compiler():
-    heavy = {"scipy", "sklearn", "matplotlib", "pandas", "torch._inductor.compile_fx"}
+    heavy = {"scipy", "sklearn", "matplotlib", "pandas", "arviz", "torch._inductor.compile_fx"}
     code = f"import sys, torchtemper; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

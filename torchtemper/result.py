@@ -1,12 +1,24 @@
 """What every sampler returns."""
 
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtemper.reports import export
+from torchtemper.reports.columns import columns
+from torchtemper.reports.tables import Table, located, with_error
+from torchtemper.runtime import checks, storage
+from torchtemper.runtime.precision import deliver
+from torchtemper.runtime.records import pack
+from torchtemper.runtime.trees import map_leaves
 from torchtemper.stats.samples import WeightedSamples
+
+FORMAT_VERSION = 1
+"""Of saved results. A file holds each field of `Result` under its name."""
+
+_SHOWN_ROWS = 20
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -38,56 +50,93 @@ class Result(WeightedSamples):
     details: dict[str, Tensor] = field(default_factory=dict)
     levels: dict[float, "Result"] = field(default_factory=dict)
 
-    def summary(self, max_rows: int = 20) -> str:
+    def summary(self, max_rows: int = _SHOWN_ROWS) -> str:
         """A table of the first `max_rows` coordinates, between the headline and the warnings."""
-        named = self.samples if isinstance(self.samples, dict) else {"x": self.samples}
-        names: list[str] = []
-        columns = []
-        for name, values in named.items():
-            shown = values.reshape(len(values), -1)[:, : max(0, max_rows - len(names))]
-            names += [name + _subscript(i, values.shape[1:]) for i in range(shown.shape[1])]
-            columns.append(shown.to(self.log_weights.dtype))
-        table = WeightedSamples(torch.cat(columns, 1), self.log_weights, self.groups)
-        mean, error = table.expectation()
-        spread = table.expectation(lambda x: (x - mean).square())[0].sqrt()
-        rows = torch.stack([mean, error, spread, *table.quantile([0.05, 0.5, 0.95])], 1).tolist()
+        return self._table(checks.whole("max_rows", max_rows)).text()
 
-        width = max(map(len, names), default=0)
-        headings = ["mean", "se", "sd", "5%", "50%", "95%"]
-        lines = [
-            self._headline(),
-            *(f"- {note}" for note in self.notes),
-            "",
-            " " * width + "".join(f"{h:>12}" for h in headings),
-        ]
-        lines += [
-            f"{n:<{width}}" + "".join(f"{v:>12.4g}" for v in row)
-            for n, row in zip(names, rows, strict=True)
-        ]
-        if hidden := sum(values[0].numel() for values in named.values()) - len(names):
-            lines.append(f"... and {hidden} more")
-        return "\n".join(lines + [f"\nWarning: {warning}" for warning in self.warnings])
+    def save(self, path: storage.FilePath) -> None:
+        """Write the whole result to `path`, which is replaced whole or not at all."""
+        storage.write(path, "result", FORMAT_VERSION, self._content())
+
+    @classmethod
+    def load(cls, path: storage.FilePath, *, device: torch.device | str = "cpu") -> "Result":
+        """The result that `save` wrote, on `device`. No code in the file is run."""
+        device = torch.device(device)
+        content = storage.read(path, "result", FORMAT_VERSION)[1]
+        try:
+            return cls._rebuilt(content, device)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} holds no whole result. It was left untouched.") from error
+
+    def to_arviz(self, *, seed: int | None = None) -> Any:
+        """The posterior as ArviZ's `InferenceData` or, from its version 1, `DataTree`.
+
+        Markov chains are handed over as they are. ArviZ knows no weights, so other results
+        become one chain, resampled with `seed` to no more draws than they are worth. Log Z and
+        the warnings are in `posterior.attrs`.
+        """
+        if self.beta != 1:
+            raise ValueError(f"This result is at beta = {self.beta:.4g}, not the posterior.")
+        if "chains" in self.details and (self.log_weights == self.log_weights[0]).all():
+            rows = export.chain_rows(len(self), int(self.details["chains"]))
+        else:
+            rows = export.resampled_rows(self, float(self.ess), seed)
+        figures = {"log_z": self.log_z, "log_z_se": self.log_z_se, "ess": self.ess}
+        attrs = {
+            "inference_library": "torchtemper",
+            "method": self.method,
+            "warnings": "\n".join(self.warnings),
+            **{name: float(value) for name, value in figures.items() if value is not None},
+        }
+        return export.convert(export.arrays(self, rows), attrs)
 
     def __repr__(self) -> str:
         count = len(self.warnings)
         return f"<{self._headline()}{f', {count} warning' + 's' * (count > 1) if count else ''}>"
 
+    def _repr_html_(self) -> str:
+        return self._table(_SHOWN_ROWS).html()
+
     def _headline(self) -> str:
         parts = [
-            f"{len(self)} samples",
-            f"ESS {float(self.ess):.0f}",
+            f"{len(self):,} samples",
+            f"ESS {float(self.ess):,.0f}",
             f"{self.evaluations:,} evaluations",
         ]
         if self.log_z is not None and self.log_z_se is not None:
-            error = float(self.log_z_se)
-            digits = (
-                min(8, max(1, 1 - math.floor(math.log10(error)))) if 0 < error < math.inf else 3
-            )
-            parts.insert(0, f"log Z = {float(self.log_z):.{digits}f} ± {error:.{digits}f}")
+            parts.insert(0, f"log Z = {with_error(self.log_z, self.log_z_se)}")
         where = "" if self.beta == 1 else f" at beta = {self.beta:.4g}, not the posterior"
         return f"{self.method}{where}: {', '.join(parts)}"
 
+    def _table(self, max_rows: int) -> Table:
+        shown = columns(self.samples, max_rows)
+        draws = WeightedSamples(shown.values, self.log_weights, self.groups)
+        mean, error = draws.expectation()
+        spread = draws.expectation(lambda x: (x - mean).square())[0].sqrt()
+        figures = torch.stack([mean, error, spread, *draws.quantile([0.05, 0.5, 0.95])], 1)
+        rows = [["", "mean", "se", "sd", "5%", "50%", "95%"]]
+        for label, (centre, se, sd, *ends) in zip(shown.labels, figures.tolist(), strict=True):
+            cells = [located(value, sd) for value in (centre, *ends)]
+            rows.append([label, cells[0], f"{se:.2g}", f"{sd:.3g}", *cells[1:]])
+        footer = f"... and {shown.hidden:,} more" if shown.hidden else ""
+        return Table(rows, self.warnings, self._headline(), self.notes, footer)
 
-def _subscript(position: int, shape: torch.Size) -> str:
-    index = [position // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
-    return str(index).replace(" ", "") if index else ""
+    def _content(self) -> dict[str, Any]:
+        content = {part.name: getattr(self, part.name) for part in fields(Result)}
+        content |= {"beta": float(self.beta), "evaluations": int(self.evaluations), "levels": {}}
+        levels = {float(beta): level._content() for beta, level in self.levels.items()}
+        return pack(content) | {"levels": levels}
+
+    @classmethod
+    def _rebuilt(cls, content: dict[str, Any], device: torch.device) -> "Result":
+        saved = {part.name: content[part.name] for part in fields(Result)}
+        result = cls(**saved)  # checks the shapes
+        # As saved: normalising the weights again would change their last bits.
+        vars(result).update(
+            map_leaves(
+                lambda leaf: deliver(leaf, device) if isinstance(leaf, Tensor) else leaf,
+                saved | {"levels": {}},
+            )
+        )
+        result.levels = {beta: cls._rebuilt(one, device) for beta, one in saved["levels"].items()}
+        return result

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtemper.reports.tables import Table, with_error
 from torchtemper.result import Result
 from torchtemper.runtime import checks
 
@@ -30,16 +31,18 @@ class Comparison:
     warnings: list[str]
 
     def __repr__(self) -> str:
-        width = max(map(len, ["model", *self.names]))
-        lines = [f"{'model':<{width}}{'log Z':>22}{'log Bayes factor':>22}{'probability':>22}"]
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def _table(self) -> Table:
+        rows = [["model", "log Z", "log Bayes factor", "probability"]]
         for i, name in enumerate(self.names):
-            cells = [
-                f"{self.log_z[i]:.3f} ± {self.log_z_se[i]:.3f}",
-                f"{self.log_bayes_factor[i]:.3f} ± {self.log_bayes_factor_se[i]:.3f}",
-                f"{self.probability[i]:.3g} ± {self.probability_se[i]:.1g}",
-            ]
-            lines.append(f"{name:<{width}}" + "".join(f"{cell:>22}" for cell in cells))
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+            factor = with_error(self.log_bayes_factor[i], self.log_bayes_factor_se[i]) if i else "0"
+            chance = f"{self.probability[i]:.3g} ± {self.probability_se[i]:.1g}"
+            rows.append([name, with_error(self.log_z[i], self.log_z_se[i]), factor, chance])
+        return Table(rows, self.warnings)
 
 
 def compare(results: Mapping[str, Result], prior: Mapping[str, float] | None = None) -> Comparison:
@@ -73,9 +76,8 @@ def compare(results: Mapping[str, Result], prior: Mapping[str, float] | None = N
     factor_se = torch.hypot(se, se[0])
     factor_se[0] = 0.0
     probability = (log_z + shares.log()).softmax(0)
-    slopes = probability.diag() - probability.outer(
-        probability
-    )  # of each probability in each log Z
+    # The slope of each probability in each log Z.
+    slopes = probability.diag() - probability.outer(probability)
     return Comparison(
         [str(list(results)[i]) for i in order.tolist()],
         log_z,

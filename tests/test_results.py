@@ -1,0 +1,235 @@
+"""A result prints, is saved whole, and reaches ArviZ with no false claim to precision."""
+
+import math
+import sys
+import xml.etree.ElementTree as xml
+from dataclasses import fields, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from samplers import ALL
+from support import P_FLOOR, Conjugate, assert_within, gaussian_target, quietly
+from test_saved_states import build
+
+import torchtemper as tt
+from torchtemper.result import FORMAT_VERSION
+from torchtemper.runtime import storage
+from torchtemper.runtime.trees import leaves
+from torchtemper.stats.weights import effective_size
+
+STATES = Path(__file__).parent / "states"
+pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
+
+
+def wide(*values):
+    return torch.tensor(values, dtype=torch.float64).squeeze()
+
+
+def weighted(samples, log_weights=None, groups=None):
+    if log_weights is None:
+        log_weights = torch.zeros(len(leaves(samples)[0]))
+    size = effective_size(log_weights.double())
+    return tt.Result(
+        samples, log_weights, groups, method="test", log_z=wide(-1.5), log_z_se=wide(0.02), ess=size
+    )
+
+
+def full_result():
+    """Every field filled, with values that any machine repeats."""
+    samples = {"w": torch.arange(12.0).reshape(3, 2, 2), "k": torch.tensor([2, 0, 1])}
+    result = weighted(samples, wide(0.0, -math.inf, 0.0), torch.tensor([0, 0, 1]))
+    level = replace(weighted(samples), beta=0.25, log_z=None, log_z_se=None, warnings=["Thin."])
+    return replace(
+        result,
+        evaluations=2**40,
+        warnings=["Doubtful."],
+        notes=["Reached β = 1."],
+        history={"beta": wide(0.25, 1.0)},
+        details={"r_hat": wide(math.nan), "rung": torch.tensor([1, 1, 0])},
+        levels={0.25: level},
+    )
+
+
+def assert_same(first, second, rtol=0.0):
+    assert type(first) is type(second)
+    if isinstance(first, tt.Result):
+        assert set(vars(first)) == {part.name for part in fields(first)}
+        assert_same(vars(first), vars(second), rtol)
+    elif isinstance(first, dict):
+        assert list(first) == list(second)
+        for key in first:
+            assert_same(first[key], second[key], rtol)
+    elif isinstance(first, torch.Tensor):
+        torch.testing.assert_close(first, second, rtol=rtol, atol=0, equal_nan=True)
+    else:
+        assert first == second
+
+
+def one_level_of(sampler):
+    """The saved states stand at their first level, which spares the pilot runs."""
+    run = build(sampler)
+    run.load_state_dict(torch.load(STATES / f"{sampler.__name__}-1.pt", weights_only=True))
+    return run
+
+
+NORMAL, BETAS = torch.distributions.Normal(0.0, 1.0), np.array([0.25, 0.5, 1.0])
+MAKERS = {
+    **{kind.__name__: lambda k=kind: one_level_of(k).result() for kind in [*ALL, tt.Dragging]},
+    "levels": lambda: tt.AIS(gaussian_target(), schedule=BETAS, keep=True)(32, seed=0),
+    "sample": lambda: tt.sample(gaussian_target(), seed=0, max_evaluations=10_000),
+    "bridged": lambda: tt.bridged(tt.AIS(gaussian_target(), schedule=BETAS), torch.randn(32, 1)),
+    "rare_event": lambda: tt.rare_event(NORMAL, lambda x: x, 0.5, 32, moves=1, seed=0),
+    "integrate": lambda: tt.integrate(lambda x: (-x * x).exp(), NORMAL, 256, seed=0).result,
+}
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_every_result_comes_back_bit_for_bit(maker, tmp_path):
+    with quietly():
+        result = MAKERS[maker]()
+    result.save(tmp_path / "result.pt")
+    assert_same(tt.Result.load(tmp_path / "result.pt"), result)
+    assert xml.fromstring(result._repr_html_()).find("table") is not None
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_each_format_version_still_opens(version):
+    assert_same(tt.Result.load(STATES / f"Result-{version}.pt"), full_result(), 1e-14)
+
+
+def test_a_file_is_plain_data_and_loads_onto_any_device(tmp_path):
+    file = str(tmp_path / "result.pt")
+    result = full_result()
+    result.samples["k"] = torch.arange(10**6)[:3]
+    result.save(file)
+    assert Path(file).stat().st_size < 20_000  # the view alone, not all that it looks into
+    assert torch.load(file, weights_only=True)["content"]["notes"] == result.notes
+
+    def devices(result):
+        own = leaves({**vars(result), "levels": {}})
+        found = {leaf.device.type for leaf in own if isinstance(leaf, torch.Tensor)}
+        return found.union(*map(devices, result.levels.values()))
+
+    assert devices(tt.Result.load(file, device="meta")) == {"meta"}
+    with torch.device("meta"):
+        assert devices(tt.Result.load(file)) == {"cpu"}
+
+
+@pytest.mark.parametrize(
+    "spoil, reason",
+    [
+        (lambda file: file.write_bytes(file.read_bytes()[:-40]), "truncated"),
+        (lambda file: file.write_text("x,y\n"), "not a torchtemper result"),
+        (lambda file: torch.save({"samples": torch.ones(3)}, file), "not a torchtemper result"),
+        (lambda file: torch.save(full_result(), file), "not a torchtemper result"),
+        (lambda file: storage.write(file, "checkpoint", 1, {}), "is a checkpoint"),
+        (lambda file: storage.write(file, "result", FORMAT_VERSION + 1, {}), "newer"),
+        (lambda file: storage.write(file, "result", 1, {"method": "AIS"}), "no whole result"),
+    ],
+)
+def test_a_bad_file_is_named_and_untouched(spoil, reason, tmp_path):
+    file = tmp_path / "mine.pt"
+    full_result().save(file)
+    spoil(file)
+    before = file.read_bytes()
+    with pytest.raises(ValueError, match=f"mine.pt .*{reason}"):
+        tt.Result.load(file)
+    assert file.read_bytes() == before and list(tmp_path.iterdir()) == [file]
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path):
+    file = tmp_path / "result.pt"
+    full_result().save(file)
+    with pytest.raises(TypeError, match="plain data"):
+        replace(full_result(), details={"fit": NORMAL}).save(file)
+    with pytest.raises(OSError, match="nowhere"):
+        full_result().save(tmp_path / "nowhere" / "result.pt")
+    assert_same(tt.Result.load(file), full_result())
+
+
+def test_the_summary_is_weighted_and_shows_a_narrow_spread():
+    result = weighted({"a": wide(1e4, 1e4 + 0.04), "b": torch.eye(2)}, wide(1.0, 3.0).log())
+    title, _, headings, a, b, footer = result.summary(2).splitlines()
+    assert title.startswith("test: log Z = -1.500 ± 0.020, 2 samples")
+    assert a.split() == ["a", "10000.03", "0.011", "0.0173", "10000", "10000.04", "10000.04"]
+    assert b.split()[:2] == ["b[0]", "0.25"] and footer == "... and 1 more"
+    assert len(headings) == len(a) == len(b)
+    with pytest.raises(ValueError, match="max_rows"):
+        result.summary(0)
+
+
+def test_html_shows_every_text_as_text():
+    odd = [f"<b>{i} & </td>" for i in range(5)]
+    result = replace(
+        weighted({odd[0]: torch.randn(5)}), method=odd[1], notes=[odd[2]], warnings=[odd[3]]
+    )
+    for shown, texts in [(result, odd[:4]), (tt.compare({odd[4]: result, "b": result}), odd[3:])]:
+        page = xml.fromstring(shown._repr_html_())
+        assert page.find(".//b") is None
+        assert all(text in "".join(page.itertext()) for text in texts)
+
+
+def test_arviz_gets_the_posterior_and_not_the_proposal():
+    problem = Conjugate()
+    points = problem.draws(4000, beta=0.1)
+    result = weighted(points, 0.9 * problem.log_likelihood(points))
+    result.warnings += ["One.", "Two."]
+    posterior = result.to_arviz(seed=0).posterior
+
+    assert dict(posterior.sizes) == {"chain": 1, "draw": round(float(result.ess))}
+    assert problem.least_p_value(points) < P_FLOOR
+    for name, law in problem.laws().items():  # resampling at most doubles the variance
+        assert_within(
+            (float(posterior[name].mean()), law.std() * (2 / result.ess) ** 0.5), law.mean()
+        )
+    assert (posterior.attrs["log_z"], posterior.attrs["log_z_se"]) == (-1.5, 0.02)
+    assert posterior.attrs["warnings"] == "One.\nTwo."
+    assert posterior["p"].equals(result.to_arviz(seed=0).posterior["p"])
+
+
+def families(count, copies):
+    """Equal weights, whose ESS says nothing of the copying."""
+    groups = torch.arange(count).repeat(copies)
+    return weighted(torch.randn(count)[groups], groups=groups)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: weighted(torch.randn(2000), 1.2 * torch.randn(2000)), lambda: families(100, 20)],
+    ids=["uneven weights", "families"],
+)
+def test_arviz_reports_the_true_error_of_the_mean(make):
+    import arviz
+
+    posteriors = [make().to_arviz().posterior["x"].values for _ in range(150)]
+    errors = np.array([values.mean() / arviz.mcse(values) for values in posteriors])
+    assert_within((errors.std(), (2 * len(errors)) ** -0.5), 1.0)
+
+
+def test_arviz_gets_few_draws_from_a_run_that_is_worth_few():
+    for result, size in [
+        (families(1, 500), 1),
+        (families(4, 500), 4),
+        (weighted(torch.randn(500), 500.0 * torch.arange(500)), 1),
+        (replace(weighted(torch.randn(500)), ess=wide(30.0)), 30),
+    ]:
+        assert result.to_arviz().posterior.sizes["draw"] == size
+
+
+def test_arviz_keeps_shapes_and_dtypes_and_refuses_what_it_would_misread(monkeypatch):
+    posterior = weighted({"0.w": torch.randn(9, 2, 3), "k": torch.arange(9)}).to_arviz().posterior
+    assert posterior["0.w"].shape == (1, 9, 2, 3) and posterior["k"].dtype == np.int64
+    with pytest.raises(ValueError, match="not the posterior"):
+        full_result().levels[0.25].to_arviz()
+    with pytest.raises(ValueError, match="'draw' for an axis"):
+        weighted({"draw": torch.randn(9)}).to_arviz()
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(ModuleNotFoundError, match=r"torchtemper\[arviz\]"):
+        full_result().to_arviz()
+
+
+if __name__ == "__main__":  # after raising FORMAT_VERSION, to add the new version's file
+    if not (newest := STATES / f"Result-{FORMAT_VERSION}.pt").exists():
+        full_result().save(newest)

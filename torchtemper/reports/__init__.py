@@ -1,0 +1,1 @@
+"""A result in other forms: columns, tables, files and ArviZ's data."""
