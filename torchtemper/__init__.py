@@ -3,6 +3,7 @@
 The names exported here are the public interface. Submodules may change between releases.
 """
 
+from torchtemper import plots
 from torchtemper.auto.comparing import Comparison, compare
 from torchtemper.auto.sampling import sample
 from torchtemper.families.fitting import MixtureFamily, NormalFamily, StudentFamily
@@ -133,6 +134,7 @@ __all__ = [
     "maximize",
     "minimize",
     "piecewise_schedule",
+    "plots",
     "product_ratio",
     "rare_event",
     "sample",
