@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import assert_log_z, quietly
+from scipy import special, stats
+from support import assert_log_z, assert_within, quietly
 
 ROOT = Path(__file__).parent.parent
 
@@ -30,6 +31,21 @@ def test_diabetes(tmp_path):
         )
     assert_log_z(fits["linear"][0], example["exact_linear_log_z"](*example["load"]()[0]), 0.3)
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_model_comparison():
+    example = program("examples/model_comparison.py")
+    comparison = example["main"](["--models", "single", "double"])
+    assert comparison.names == ["double", "single"]
+
+    # The single lifetime, by quadrature.
+    height, lifetime = np.meshgrid(np.linspace(90, 220, 200), np.linspace(1.5, 4, 200))
+    rate = 1 + height[..., None] * np.exp(-example["TIMES"].numpy() / lifetime[..., None])
+    joint = stats.poisson.logpmf(example["simulate"]().numpy(), rate).sum(-1)
+    joint += stats.gamma.logpdf(height, 2, scale=50)
+    joint += stats.lognorm.logpdf(lifetime, 1, scale=np.exp(0.5))
+    exact = special.logsumexp(joint) + np.log(130 / 199 * 2.5 / 199)
+    assert_within((comparison.log_z[1], comparison.log_z_se[1]), exact, 1e-3)
 
 
 def test_neal_1998(tmp_path, capsys):
