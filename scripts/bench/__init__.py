@@ -1,1 +1,0 @@
-"""The parts of `benchmark.py`. Only the `with_*` modules, which workers run, load a sampler."""
