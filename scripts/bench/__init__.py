@@ -1,0 +1,1 @@
+"""The parts of `benchmark.py`. Only the `with_*` modules, which workers run, load a sampler."""

@@ -1,0 +1,86 @@
+"""Count, on any device, the operations that would make the host wait for an accelerator."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchtemper as tt
+
+aten = torch.ops.aten
+_READS = (Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.cpu)
+_UPLOADS = {torch.tensor: 0, torch.as_tensor: 0, Tensor.new_tensor: 1}  # and where their data is
+_UNTAGGED = (aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd)
+_TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+
+class _Copies(TorchFunctionMode):
+    """Copies to and from the host, which on a CPU never reach the dispatcher."""
+
+    def __init__(self, seen: Counter[str]) -> None:
+        super().__init__()
+        self.seen = seen
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        uploads = func in _UPLOADS and not isinstance(args[_UPLOADS[func]], Tensor)
+        if func in _READS or (uploads and kwargs.get("device") != "cpu"):
+            self.seen[func.__name__] += 1
+        return func(*args, **kwargs)
+
+
+class _Waits(TorchDispatchMode):
+    """Operations whose Python value, output shape or error check depends on a tensor's values."""
+
+    def __init__(self, seen: Counter[str]) -> None:
+        super().__init__()
+        self.seen = seen
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.overloadpacket in (aten.index, aten.index_put, aten.index_put_):
+            waits = any(index is not None and index.dtype == torch.bool for index in args[1])
+        else:
+            waits = func.overloadpacket in _UNTAGGED or bool(_TAGS & set(func.tags))
+        if waits:
+            self.seen[func.overloadpacket.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def counting(seen: Counter[str]) -> Iterator[None]:
+    """Add the synchronisations of the eager code inside to `seen`, by the operation's name."""
+    with _Copies(seen), _Waits(seen):
+        yield
+
+
+def count_in_run(
+    method: type[tt.Sampler], target: tt.Target, kernel: tt.Kernel, n: int, most_levels: int
+) -> tuple[list[int], list[int]]:
+    """The synchronisations in each level after the pilot, and in each step of the kernel there."""
+    levels: list[int] = []
+    steps: list[int] = []
+    seen = Counter[str]()
+
+    class Watched(tt.Cycle):
+        def step(
+            self, path: tt.Path, particles: tt.Particles, tuning: Any, generator: Generator
+        ) -> tt.Move:
+            before = seen.total()
+            move = super().step(path, particles, tuning, generator)
+            steps.append(seen.total() - before)
+            return move
+
+    sampler = method(target, kernel=Watched(kernel), compile=False, progress=False)
+    sampler.begin(n, seed=0)
+    steps.clear()
+    while not sampler.finished and len(levels) < most_levels:
+        seen.clear()
+        with counting(seen):
+            sampler.step()
+        levels.append(seen.total())
+    return levels, steps

@@ -1,0 +1,170 @@
+"""The tasks of BlackJAX and JAX, in float32, each with its whole run under one `jit`."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from bench import models
+from bench.worker import Figures, Run
+
+
+def _model(device: str, problem: str, data: str | None) -> models.Model:
+    kind, _, index = device.partition(":")
+    jax.config.update("jax_default_device", jax.devices(kind)[int(index or 0)])
+    jax.config.update("jax_default_matmul_precision", "highest")  # no TF32, as in PyTorch
+    return models.model(problem, jnp, data)
+
+
+def _draw(model: models.Model, key: Array, n: int) -> Array:
+    return model.scales * jax.random.normal(key, (n, len(model.scales)))
+
+
+def _annealing(
+    model: models.Model, move: Callable[..., Any], particles: int, betas: list[float]
+) -> Run:
+    """AIS. `move(key, w, beta)` gives the new points, the old ones' likelihoods and acceptance."""
+
+    def level(carry: Any, given: Any) -> Any:
+        (w, log_weights), (key, beta, change) = carry, given
+        w, log_likelihood, acceptance = move(key, w, beta)
+        return (w, log_weights + change * log_likelihood), acceptance.mean()
+
+    @jax.jit
+    def whole(seed: Array) -> Any:
+        keys, ladder = jax.random.split(jax.random.key(seed), len(betas)), jnp.array(betas)
+        start = _draw(model, keys[0], particles), jnp.zeros(particles)
+        (w, log_weights), rates = jax.lax.scan(
+            level, start, (keys[1:], ladder[1:], jnp.diff(ladder))
+        )
+        return w, logsumexp(log_weights) - math.log(particles), rates.mean()
+
+    def run(seed: int) -> Figures:
+        _, log_z, acceptance = whole(seed)
+        return {"log_z": float(log_z), "acceptance": float(acceptance)}
+
+    return run
+
+
+def hmc_annealing(
+    device: str,
+    problem: str,
+    data: str | None,
+    particles: int,
+    betas: list[float],
+    step_size: float,
+    steps: int,
+    chunk: int | None,
+) -> Run:
+    """`chunk` particles are moved at a time, or all in one `vmap`."""
+    model = _model(device, problem, data)
+
+    def move_one(key: Array, w: Array, beta: Array) -> Any:
+        hmc = blackjax.hmc(
+            lambda w: model.log_prior(w) + beta * model.log_likelihood(w),
+            step_size,
+            jnp.ones_like(w),
+            steps,
+        )
+        state, info = hmc.step(key, hmc.init(w))
+        return state.position, model.log_likelihood(w), info.acceptance_rate
+
+    def move(key: Array, w: Array, beta: Array) -> Any:
+        keys = jax.random.split(key, len(w))
+        if chunk is None:
+            return jax.vmap(move_one, (0, 0, None))(keys, w, beta)
+        return jax.lax.map(lambda one: move_one(*one, beta), (keys, w), batch_size=chunk)
+
+    return _annealing(model, move, particles, betas)
+
+
+def walk_annealing(
+    device: str, problem: str, particles: int, betas: list[float], scales: list[float], repeats: int
+) -> Run:
+    model = _model(device, problem, None)
+
+    def move(key: Array, w: Array, beta: Array) -> Any:
+        def log_density(w: Array) -> Array:
+            return model.log_prior(w) + beta * model.log_likelihood(w)
+
+        def update(carry: Any, given: Any) -> Any:
+            (w, here), (key, scale) = carry, given
+            for_step, for_test = jax.random.split(key)
+            proposal = w + scale * jax.random.normal(for_step, w.shape)
+            there = log_density(proposal)
+            chance = jnp.exp(jnp.minimum(there - here, 0))
+            taken = jax.random.uniform(for_test, chance.shape) < chance
+            return (jnp.where(taken[:, None], proposal, w), jnp.where(taken, there, here)), chance
+
+        sweep = jnp.array(scales * repeats)
+        (moved, _), chances = jax.lax.scan(
+            update, (w, log_density(w)), (jax.random.split(key, len(sweep)), sweep)
+        )
+        return moved, model.log_likelihood(w), chances
+
+    return _annealing(model, move, particles, betas)
+
+
+def _inverse_mass(state: Any, mass: str) -> Array:
+    w, weights = state.particles, state.weights
+    centred = w - weights @ w
+    if mass == "dense":
+        return (centred.T * weights) @ centred + 1e-6 * jnp.eye(w.shape[1])
+    return weights @ centred**2 if mass == "diagonal" else jnp.ones(w.shape[1])
+
+
+def evidence(
+    device: str,
+    problem: str,
+    data: str | None,
+    particles: int,
+    ess: float,
+    moves: int,
+    steps: int,
+    mass: str,
+) -> Run:
+    """Adaptive tempered SMC, with the mass from the particles and the step size from acceptance."""
+    model = _model(device, problem, data)
+
+    def level(carry: Any) -> Any:
+        key, state, step_size, log_z, levels = carry
+        key, now = jax.random.split(key)
+        tuning = {"step_size": step_size, "inverse_mass_matrix": _inverse_mass(state, mass)}
+        smc = blackjax.adaptive_tempered_smc(
+            model.log_prior,
+            model.log_likelihood,
+            partial(blackjax.hmc.build_kernel(), num_integration_steps=steps),
+            blackjax.hmc.init,
+            blackjax.smc.extend_params(tuning),
+            blackjax.smc.resampling.systematic,
+            target_ess=ess,
+            num_mcmc_steps=moves,
+        )
+        state, info = smc.step(now, state)
+        step_size *= jnp.exp(info.update_info.acceptance_rate.mean() - 0.75)
+        return key, state, step_size, log_z + info.log_likelihood_increment, levels + 1
+
+    def unfinished(carry: Any) -> Array:
+        return (carry[1].tempering_param < 1) & (carry[4] < 1000)
+
+    @jax.jit
+    def whole(seed: Array) -> Any:
+        key, first = jax.random.split(jax.random.key(seed))
+        state = blackjax.smc.tempered.init(_draw(model, first, particles))
+        start = key, state, jnp.float32(len(model.scales) ** -0.25), jnp.float32(0), 0
+        return jax.lax.while_loop(unfinished, level, start)[1:]
+
+    def run(seed: int) -> Figures:
+        state, _, log_z, levels = whole(seed)
+        # A level evaluates to choose β, to start the chains, at each leapfrog step and to weigh.
+        evaluations = int(levels) * particles * (moves * steps + 3)
+        figures: Figures = {"log_z": float(log_z), "evaluations": evaluations}
+        return figures | models.modes(problem, state.particles, state.weights)
+
+    return run
