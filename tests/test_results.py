@@ -160,6 +160,13 @@ def test_the_summary_is_weighted_and_shows_a_narrow_spread():
         result.summary(0)
 
 
+def test_a_comparison_does_not_round_doubt_away():
+    best = weighted(torch.randn(5))
+    rows = str(tt.compare({"far": replace(best, log_z=wide(-13.0)), "best": best})).splitlines()
+    assert " ".join(rows[1].split()) == "best -1.500 ± 0.020 0 0.99998987 ± 2.9e-07"
+    assert " ".join(rows[2].split()) == "far -13.000 ± 0.020 -11.500 ± 0.028 1.01e-05 ± 2.9e-07"
+
+
 def test_html_shows_every_text_as_text():
     odd = [f"<b>{i} & </td>" for i in range(5)]
     result = replace(

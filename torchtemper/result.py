@@ -65,7 +65,7 @@ class Result(WeightedSamples):
         content = storage.read(path, "result", FORMAT_VERSION)[1]
         try:
             return cls._rebuilt(content, device)
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise ValueError(f"{path} holds no whole result. It was left untouched.") from error
 
     def to_arviz(self, *, seed: int | None = None) -> Any:

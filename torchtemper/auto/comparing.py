@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtemper.reports.tables import Table, with_error
+from torchtemper.reports.tables import Table, located, with_error
 from torchtemper.result import Result
 from torchtemper.runtime import checks
 
@@ -40,7 +40,8 @@ class Comparison:
         rows = [["model", "log Z", "log Bayes factor", "probability"]]
         for i, name in enumerate(self.names):
             factor = with_error(self.log_bayes_factor[i], self.log_bayes_factor_se[i]) if i else "0"
-            chance = f"{self.probability[i]:.3g} ± {self.probability_se[i]:.1g}"
+            share, error = float(self.probability[i]), float(self.probability_se[i])
+            chance = f"{located(share, error, 1)} ± {error:.2g}"
             rows.append([name, with_error(self.log_z[i], self.log_z_se[i]), factor, chance])
         return Table(rows, self.warnings)
 

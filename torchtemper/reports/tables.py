@@ -35,19 +35,13 @@ class Table:
 
     def html(self) -> str:
         """Warnings come first, since a notebook may fold a long output."""
-        headings, *rows = self.rows
         notes = "".join(_tag("li", note) for note in self.notes)
-        head = "".join(_tag("th", heading) for heading in headings)
-        body = "".join(
-            f"<tr>{_tag('th', label, 'text-align: left')}"
-            f"{''.join(_tag('td', cell, 'text-align: right') for cell in cells)}</tr>"
-            for label, *cells in rows
-        )
+        head, body = _row(self.rows[0], "th"), "".join(_row(row, "td") for row in self.rows[1:])
         parts = [
             self.title and _tag("p", self.title, "font-weight: bold"),
             *(_tag("p", f"Warning: {warning}", _ALERT) for warning in self.warnings),
             notes and f"<ul>{notes}</ul>",
-            f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>",
+            f"<table><thead>{head}</thead><tbody>{body}</tbody></table>",
             self.footer and _tag("p", self.footer),
         ]
         return f"<div>{''.join(parts)}</div>"
@@ -60,11 +54,16 @@ def with_error(value: Tensor, error: Tensor) -> str:
     return f"{float(value):.{digits}f} ± {size:.{digits}f}"
 
 
-def located(value: float, spread: float) -> str:
-    """`value` to four digits, or to as many as it takes to show a narrow `spread` around it."""
+def located(value: float, spread: float, digits: int = 3) -> str:
+    """`value` with about `digits` digits of a narrower `spread` in it, or else with four."""
     narrow = 0 < spread < abs(value) < math.inf
-    digits = 3 + math.ceil(math.log10(abs(value)) - math.log10(spread)) if narrow else 4
-    return f"{value:.{min(digits, 10)}g}"
+    more = math.ceil(math.log10(abs(value)) - math.log10(spread)) if narrow else 4 - digits
+    return f"{value:.{min(digits + more, 10)}g}"
+
+
+def _row(row: Sequence[str], tag: str) -> str:
+    cells = "".join(_tag(tag, cell, "text-align: right") for cell in row[1:])
+    return f"<tr>{_tag('th', row[0], 'text-align: left')}{cells}</tr>"
 
 
 def _tag(name: str, text: str, style: str = "") -> str:
