@@ -206,7 +206,7 @@ def test_a_run_cut_short_is_not_passed_off_as_the_posterior(sampler):
 
 def test_a_run_that_misses_what_its_pilot_found_is_reported():
     def log_likelihood(x):
-        return torch.where(x > 0, 20.0, 0.0)
+        return torch.where(x > 1, 20.0, 0.0)
 
     sampler = tt.AIS(tt.Posterior(Normal(0.0, 1.0), log_likelihood), schedule=[1])
-    assert "A pilot run found" in warnings_of(sampler, start=-torch.rand(512))[1]
+    assert "A pilot run found" in warnings_of(sampler, start=torch.randn(512).clamp(max=1))[1]

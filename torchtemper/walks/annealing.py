@@ -13,6 +13,8 @@ from torchtemper.stats.weights import discrepancy, normalize
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
 
+_WATCHED_COLUMNS = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -45,20 +47,23 @@ class Level:
 
 def begin(walker: Walker, n: int, start: Tensor | None = None) -> Population:
     """A population at β = 0, drawn from the reference unless its coordinates are given."""
-    z = walker.path.draw(n) if start is None else _like_the_reference(walker.path, start)
+    z = walker.path.draw(n) if start is None else like_the_reference(walker.path, start)
     return Population.of(*walker.path.start(z, walker.kernel.needs_gradient))
 
 
-def _like_the_reference(path: Path, start: Tensor) -> Tensor:
-    """`start`, unless its prior densities are plainly unlike those of draws from the reference."""
-    given, drawn = (
-        path.target.space.locate(z).log_prior.sort().values for z in (start, path.draw(512))
-    )
-    marks = torch.cat([given, drawn])
-    gaps = torch.searchsorted(given, marks) / len(given) - torch.searchsorted(drawn, marks) / len(
-        drawn
-    )
-    if gaps.abs().max() > 0.35 + 2 / math.sqrt(len(start)):
+def like_the_reference(path: Path, start: Tensor) -> Tensor:
+    """`start`, unless its prior densities or coordinates are plainly unlike the reference's."""
+    space = path.target.space
+
+    def columns(z: Tensor) -> Tensor:
+        watched = [space.locate(z).log_prior, z[:, :: math.ceil(space.dim / _WATCHED_COLUMNS)]]
+        return torch.column_stack(watched).T.contiguous().sort().values
+
+    given, drawn = columns(start), columns(path.draw(512))
+    marks = torch.cat([given, drawn], 1)
+    gaps = torch.searchsorted(given, marks) / len(start) - torch.searchsorted(drawn, marks) / 512
+    repeated = bool(space.continuous) and bool((start == start[0]).all())
+    if repeated or gaps.abs().max() > 0.35 + 2 / math.sqrt(len(start)):
         raise ValueError(
             "start must hold draws from the prior or reference, since the weights begin there, but "
             "these are far from that. To begin at a mode or at trained weights, use MCMC."
