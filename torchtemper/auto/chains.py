@@ -3,15 +3,19 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torchtemper.auto.exploring import Findings
 from torchtemper.auto.job import Job
 from torchtemper.kernels.hamiltonian import HMC
+from torchtemper.paths.particles import Particles
 from torchtemper.samplers.chains import ChainReport, report_chains
 from torchtemper.walks.warmup import warm_up
 
 _LONG_TRAJECTORY = 128
 _KEPT_STEPS = 32
+
+_Chains = tuple[Particles, list[Tensor]]
 
 
 def run_chains(job: Job, found: Findings) -> ChainReport:
@@ -34,10 +38,16 @@ def run_chains(job: Job, found: Findings) -> ChainReport:
     particles = walker.move(particles, tuning).particles
     moves = max(2, allowance // (job.spent - before))
     particles, tuning = warm_up(walker, particles, tuning, moves // 2)
-    thin, draws = math.ceil(moves / 2 / _KEPT_STEPS), []
-    for count in range(1, 1 + max(1, moves // 2 // thin)):
-        particles = walker.move(particles, tuning, thin).particles
-        draws.append(particles.z)
-        job.bar.report("sampling", 2 * count * thin / moves)
+    thin, walker = math.ceil(moves / 2 / _KEPT_STEPS), job.staged(walker, "sampling")
+    kept = max(1, moves // 2 // thin)
+
+    def step(state: _Chains, done: int) -> _Chains | None:
+        if done == kept:
+            return None
+        move = walker.move(state[0], tuning, thin)
+        walker.report("sampling", (done + 1) / kept, {"acceptance": move.acceptance.mean()})
+        return move.particles, [*state[1], move.particles.z]
+
+    draws = walker.loop("chains", lambda: (particles, []), step, [kept, thin])[1]
     job.notes.append(f"Ran {len(start)} Markov chains for {moves} steps, half of them as warm-up.")
     return report_chains(torch.stack(draws), len(draws) * len(start))

@@ -1,5 +1,6 @@
 """Step 3: estimate from fresh draws with everything frozen, until the tolerance is met."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -11,15 +12,18 @@ from torchtemper.auto.job import Job
 from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.schedules import respace
 from torchtemper.runtime.precision import wide
+from torchtemper.runtime.records import record
 from torchtemper.stats.weights import effective_size, log_mean_exp, normalize, sum_by_group
 from torchtemper.walks.annealing import anneal, begin, weigh
 from torchtemper.walks.population import Population
-from torchtemper.walks.walker import Walker
+from torchtemper.walks.walker import Row, Walker
 
 _BATCH_ELEMENTS = 2**22
 _KEPT_ELEMENTS = 2**28
 _STEP_LENGTH = 0.25
 _LEAST_LEVELS = 6
+
+_Annealed = tuple[Population, list[float], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,7 @@ class Route:
         return cls(pilot.walker, betas, survey.table, pilot.cost / size * finer, variance)
 
 
+@record("batch")
 @dataclass(frozen=True, eq=False)
 class Batch:
     """One independent run of a route. The mean of its weights estimates Z."""
@@ -97,7 +102,8 @@ def estimate(job: Job, route: Route) -> Estimate:
         n = math.floor(min(wanted - made, affordable, max(1024, _BATCH_ELEMENTS / dim)))
         if n < 32 and batches:
             return Estimate(batches)
-        batches.append(_run(job, route, max(32, n), made / wanted, n / wanted))
+        run = functools.partial(_run, route, max(32, n), made / wanted, n / wanted)
+        batches.append(route.walker.once("batch", run, [max(32, n), route.betas]))
         pooled = Estimate(batches)
         made = len(pooled)
         if pooled.log_z_se > job.tolerance:
@@ -106,20 +112,27 @@ def estimate(job: Job, route: Route) -> Estimate:
             )
 
 
-def _run(job: Job, route: Route, n: int, done: float, part: float) -> Batch:
-    walker, moved, resampled = route.walker, list[float](), False
-    if route.table is None:
+def _run(route: Route, n: int, done: float, part: float) -> Batch:
+    walker, table, betas = route.walker, route.table, route.betas
+
+    def step(state: _Annealed, count: int) -> _Annealed | None:
+        if table is None or (count := count + 1) == len(betas):
+            return None
+        (population, moved, resampled), beta = state, betas[count]
+        tuning, moves = table.at(beta), table.moves_at(beta)
+        level = anneal(walker, population, beta, tuning, moves, resample_below=0.5)
+        row: Row = {"beta": beta, "ess": level.ess, "acceptance": level.acceptance}
+        walker.report("estimating", done + part * count / len(betas), row)
+        return level.population, [*moved, float(level.moved)], resampled or level.resampled
+
+    def first() -> _Annealed:
+        if table is not None:
+            return begin(walker, n), [], False
         population = Population.of(*walker.path.start(walker.path.draw(n)))
-        population = weigh(walker.path, population, 1.0)[0]
-    else:
-        population = begin(walker, n)
-        for count, beta in enumerate(route.betas[1:], 1):
-            tuning, moves = route.table.at(beta), route.table.moves_at(beta)
-            level = anneal(walker, population, beta, tuning, moves, resample_below=0.5)
-            population, resampled = level.population, resampled or level.resampled
-            moved.append(float(level.moved))
-            job.bar.report("estimating", done + part * count / len(route.betas))
-    job.bar.report("estimating", done + part)
+        return weigh(walker.path, population, 1.0)[0], [], False
+
+    population, moved, resampled = walker.loop("annealing", first, step)
+    walker.report("estimating", done + part, {"beta": 1.0, "log_z": population.log_z})
     return Batch(
         population.particles.z,
         population.log_weights,

@@ -79,6 +79,7 @@ def explore_target(job: Job, effort: int) -> Findings:
     size, space = effort * job.size, job.target.space
     kernel = HMC(max_steps=job.trajectory) if job.smooth else None
     walker = job.walker(job.bind(GeometricPath(), compiled=True), kernel)
+    walker.reserve(size)
     pilot = run_pilot(job, walker, "exploring", size, 0.35 * job.left)
     ended = pilot.survey.population.particles
     job.notes.append(_annealing_note(pilot))
@@ -92,7 +93,8 @@ def explore_target(job: Job, effort: int) -> Findings:
     )[1]
     width = torch.where(width > 0, width, 1.0)
     steps = max(1, min(_MOST_CLIMB_STEPS, job.left // (10 * count)))
-    peaks = climb(job.staged(walker, "climbing"), starts, width, steps)
+    climber = job.staged(walker, "climbing")
+    peaks = climber.once("peaks", lambda: climb(climber, starts, width, steps), [count, steps])
 
     symmetry = find_symmetry(job.target, peaks.z[peaks.log_density.argmax()], job.generator)
     modes, unsorted = find_modes(

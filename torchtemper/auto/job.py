@@ -8,10 +8,9 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile
-from torchtemper.paths.tempered import GeometricPath
+from torchtemper.paths.sharing import share_evaluations
 from torchtemper.runtime.compiler import Compiler
-from torchtemper.samplers.progress import Progress
-from torchtemper.targets.base import Target
+from torchtemper.samplers.supervisor import Supervisor
 from torchtemper.walks.walker import Walker
 
 _BUDGET_ELEMENTS = 6 * 10**10
@@ -22,6 +21,9 @@ _LARGE_WORK = 20_000  # elements a point, from which the long loops are worth co
 class Job:
     """The target, the random stream, the budget and the account of what was done.
 
+    A resumed call runs these steps again, and skips only what went through `Walker.loop` or
+    `Walker.once`. So costly work belongs inside those, and `notes` outside.
+
     Attributes:
         path: The path from the prior, never compiled, for batches of any size.
         size: The number of particles or chains in the long loops.
@@ -31,23 +33,24 @@ class Job:
 
     def __init__(
         self,
-        target: Target,
+        path: Path,
         generator: Generator,
         tolerance: float,
         budget: int | None,
         compile: Compile,
-        bar: Progress,
+        supervisor: Supervisor,
     ) -> None:
-        self.target, self.generator, self.tolerance, self.bar = target, generator, tolerance, bar
-        self.path = GeometricPath().bind(target)
+        self.path, self.generator, self.tolerance = path, generator, tolerance
+        self.target, self._supervisor = path.target, supervisor
+        share_evaluations(path, supervisor.ranks)
         work, (least, most) = self.path.work, _BUDGET_RANGE
         self.budget = budget or max(least, min(most, _BUDGET_ELEMENTS // work))
         self.compile: Compile = (work >= _LARGE_WORK or "auto") if compile == "auto" else compile
         # For a cheap likelihood a large batch costs little more than a small one.
         wanted = 1024 if work <= 256 else 256
-        fitting = min(wanted, 2**21 // work, 2**15 // target.dim, self.budget // 2000)
+        fitting = min(wanted, 2**21 // work, 2**15 // self.target.dim, self.budget // 2000)
         self.size = 1 << (max(32, fitting).bit_length() - 1)
-        self.trajectory = max(8, min(24, target.dim))
+        self.trajectory = max(8, min(24, self.target.dim))
         self.notes: list[str] = []
         self._compiler = Compiler()
 
@@ -68,11 +71,12 @@ class Job:
         """`path` on the target, with its evaluations counted against the budget."""
         bound = path.bind(self.target, compiled and self.compile, self._compiler)
         bound.tally = self.path.tally
+        share_evaluations(bound, self._supervisor.ranks)
         return bound
 
     def walker(self, path: Path, kernel: Kernel | None = None) -> Walker:
-        return Walker(path, bind_kernel(kernel, path), self.generator)
+        return self._supervisor.walker(path, bind_kernel(kernel, path), self.generator)
 
     def staged(self, walker: Walker, stage: str) -> Walker:
-        """`walker`, reporting its progress under this name."""
-        return replace(walker, report=lambda _, share: self.bar.report(stage, share))
+        """`walker`, with its progress and its loops under this name."""
+        return replace(walker, label=stage)

@@ -1,5 +1,6 @@
 """Choose how to estimate: weigh draws from the fit, anneal from it, or anneal from the prior."""
 
+import functools
 import math
 
 import torch
@@ -33,7 +34,8 @@ def choose_route(job: Job, found: Findings) -> Route | None:
     for attempt in range(_PATCHES + 1):
         if reference.pilot is not None or reference.share < _LEAST_SHARE:
             break
-        z, excess = _reverse_check(job, found, reference)
+        check = functools.partial(_reverse_check, job, found, reference)
+        z, excess = reference.walker.once("reverse check", check, len(reference.z))
         outliers = z[excess.topk(4).indices.to(z.device)][: int((excess > _OUTLIER).sum())]
         if len(outliers) and attempt < _PATCHES and job.target.dim <= _MOST_PATCHED:
             reference = try_fit(job, found, patched(reference.fit, outliers))

@@ -11,14 +11,16 @@ from torchtemper.auto.exploring import Findings, explore_target
 from torchtemper.auto.job import Job
 from torchtemper.auto.routing import choose_route
 from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
 from torchtemper.runtime import checks
 from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.precision import deliver, wide
-from torchtemper.runtime.randomness import seeded, stream_of
+from torchtemper.runtime.randomness import seeded
+from torchtemper.runtime.ranks import Group
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.assembly import announce, assemble
-from torchtemper.samplers.progress import Progress
+from torchtemper.samplers.supervisor import Callback, CheckpointLike, Supervisor
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.targets.base import Target
 
@@ -33,6 +35,9 @@ def sample(
     max_evaluations: int | None = None,
     compile: Compile = "auto",
     progress: bool = True,
+    checkpoint: CheckpointLike = None,
+    callback: Callback = None,
+    group: Group = None,
 ) -> Result:
     """Weighted posterior samples and log Z, with nothing to tune.
 
@@ -47,6 +52,7 @@ def sample(
             little. By default from 200,000 to 20 million, fewer for a costlier likelihood.
         compile: Whether to compile the density. `"auto"` decides from the size of the problem.
         progress: Show a progress bar once the work has taken two seconds.
+        checkpoint, callback, group: As in the call of any `Sampler`.
 
     Example:
         >>> from torchtemper import Posterior
@@ -56,21 +62,34 @@ def sample(
         (-0.55, -0.55)
     """
     checks.instance("target", target, Target, "Posterior(prior, log_likelihood)")
-    checks.one_of("compile", compile, [True, False, "auto"])
-    tolerance = checks.positive("tolerance", tolerance)
-    if max_evaluations is not None:
-        max_evaluations = checks.whole("max_evaluations", max_evaluations, 10_000)
-    stream, bar = stream_of(seed), Progress("sample", progress)
-    try:
-        with plain_mode(target.device), seeded(stream, 0, target.device) as generator:
-            job = Job(target, generator, tolerance, max_evaluations, compile, bar)
-            result = _solve(job)
-            job.path.tally.refuse_infinity(target.role, target.space)
-            result.warnings += diagnostics.model_faults(job.path)
-    finally:
-        bar.close()
-    result.evaluations, result.notes = job.spent, job.notes
+    supervisor = Supervisor("sample", target, progress, group)
+    with supervisor.watching(), plain_mode(target.device):
+        checks.one_of("compile", compile, [True, False, "auto"])
+        tolerance = checks.positive("tolerance", tolerance)
+        if max_evaluations is not None:
+            max_evaluations = checks.whole("max_evaluations", max_evaluations, 10_000)
+        with seeded(0, 0, target.device):
+            path = GeometricPath().bind(target)
+        settings = {"tolerance": tolerance, "max_evaluations": max_evaluations}
+        stream, saved = supervisor.open(path, settings, seed, checkpoint, callback)
+        if saved is not None:
+            result = Result._rebuilt(saved, target.device)
+        else:
+            with seeded(stream, 0, target.device) as generator:
+                result = _finish(
+                    Job(path, generator, tolerance, max_evaluations, compile, supervisor)
+                )
+            supervisor.keep(result._content, last=True)
+        supervisor.close_bar()
     return announce(result)
+
+
+def _finish(job: Job) -> Result:
+    result = _solve(job)
+    job.path.tally.refuse_infinity(job.target.role, job.target.space)
+    result.warnings += diagnostics.model_faults(job.path)
+    result.evaluations, result.notes = job.spent, job.notes
+    return result
 
 
 def _solve(job: Job, effort: int = 1) -> Result:
@@ -125,7 +144,7 @@ def _without_evidence(job: Job, found: Findings) -> Result:
         log_z_se=torch.full_like(rough, math.inf),
         ess=report.ess,
         groups=report.groups,
-        details={"r_hat": report.r_hat},
+        details=report.details,
     )
     result.history = _history(job, found)
     result.warnings.append(

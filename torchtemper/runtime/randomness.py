@@ -1,6 +1,7 @@
 """Random streams that repeat from a seed and leave the global generators alone."""
 
 import numbers
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -37,6 +38,27 @@ def seeded(stream: int, level: int, device: torch.device) -> Iterator[Generator]
             state = Generator(device).manual_seed(forked).get_state()
             torch.get_device_module(kind).set_rng_state(state, device)
         yield Generator(device).manual_seed(own)
+
+
+def generator_states(generator: Generator) -> dict[str, Tensor]:
+    """The states of all that `seeded` set up, as it stands now."""
+    device = generator.device
+    states = {"own": generator.get_state(), "cpu": torch.get_rng_state()}
+    if device.type != "cpu":
+        states[device.type] = torch.get_device_module(device.type).get_rng_state(device)
+    return states
+
+
+def restore_generators(generator: Generator, states: dict[str, Tensor]) -> None:
+    """Go on from `generator_states`. Those of another kind of device give fresh seeds."""
+    device, states = generator.device, {name: state.cpu() for name, state in states.items()}
+    if states.keys() != {"own", "cpu", device.type}:
+        with seeded(stream_of(zlib.crc32(states["own"].numpy().tobytes())), 0, device) as fresh:
+            states = generator_states(fresh)
+    generator.set_state(states["own"])
+    torch.set_rng_state(states["cpu"])
+    if device.type != "cpu":
+        torch.get_device_module(device.type).set_rng_state(states[device.type], device)
 
 
 def uniform(like: Tensor, generator: Generator | None) -> Tensor:

@@ -1,7 +1,7 @@
 """Run state as tensors and plain data, which `torch.load(weights_only=True)` can open."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 from torchtemper.runtime.precision import wide
 
 T = TypeVar("T")
+
+FORMAT_VERSION = 1
+"""Of samplers' states and of checkpoints."""
 
 _RECORDS: dict[str, type] = {}
 
@@ -30,8 +33,7 @@ def pack(item: Any) -> Any:
     if isinstance(item, Tensor):
         return item.detach().clone()
     if dataclasses.is_dataclass(item) and hasattr(item, "_record_name"):
-        fields = {field.name: pack(getattr(item, field.name)) for field in dataclasses.fields(item)}
-        return {"__record__": item._record_name, **fields}
+        return {"__record__": item._record_name, **pack(_fields(item))}
     if isinstance(item, dict):
         return {key: pack(value) for key, value in item.items()}
     if isinstance(item, list | tuple):
@@ -39,6 +41,33 @@ def pack(item: Any) -> Any:
     if item is None or type(item) in (bool, int, float, str):
         return item
     raise TypeError(f"A run's state holds tensors, records and plain data, not {type(item)}.")
+
+
+def map_records(fn: Callable[[Tensor], Tensor], item: Any) -> Any:
+    """Nested dataclasses, dicts, lists and tuples, with `fn` applied to each tensor."""
+    if isinstance(item, Tensor):
+        return fn(item)
+    if dataclasses.is_dataclass(item) and not isinstance(item, type):
+        return dataclasses.replace(item, **map_records(fn, _fields(item)))
+    if isinstance(item, dict):
+        return {key: map_records(fn, value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return type(item)(map_records(fn, value) for value in item)
+    return item
+
+
+def contents(item: Any) -> Iterator[Any]:
+    """`item` and all that is nested in it, in the order of `map_records`."""
+    yield item
+    if dataclasses.is_dataclass(item):
+        item = _fields(item)
+    if isinstance(item, dict | list | tuple):
+        for value in item.values() if isinstance(item, dict) else item:
+            yield from contents(value)
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
 
 
 def unpack(item: Any, device: torch.device) -> Any:

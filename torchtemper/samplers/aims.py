@@ -27,7 +27,7 @@ from torchtemper.targets.base import Target
 from torchtemper.walks.aims_chain import Chains, extend_chains, start_chains
 from torchtemper.walks.aims_proposal import GlobalProposal
 from torchtemper.walks.aims_tuning import fixed_proposal, tuned_proposal
-from torchtemper.walks.annealing import weigh
+from torchtemper.walks.annealing import like_the_reference, weigh
 from torchtemper.walks.charts import OwnChart
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
@@ -135,7 +135,8 @@ class AIMS(Sampler[_State]):
             raise ValueError(f"n is {n}, too few draws to share among {self.chains} chains.")
         if start is not None and len(start) != size:
             raise ValueError(f"The first level has {size} points but start holds {len(start)}.")
-        z = walker.path.draw(size) if start is None else start
+        walker.reserve(0, max([n, *self._sizes]))
+        z = walker.path.draw(size) if start is None else like_the_reference(walker.path, start)
         self._gap(z[:1].expand(self.chains, -1))  # a faulty monitor fails now
         return _State(n, Population.of(*walker.path.start(z)), {})
 

@@ -1,7 +1,8 @@
 """Annealed importance sampling (Neal 1998)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from torchtemper.targets.base import Target
 from torchtemper.walks.annealing import anneal, begin, support_row
 from torchtemper.walks.pilot import Plan, make_plan
 from torchtemper.walks.population import Population
+from torchtemper.walks.shards import anneal_shard, begin_shard
 from torchtemper.walks.walker import Walker
 
 
@@ -57,6 +59,8 @@ class AIS(Sampler[_State]):
         True
     """
 
+    _independent = True
+
     def __init__(
         self,
         target: Target,
@@ -79,23 +83,40 @@ class AIS(Sampler[_State]):
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         one_start_each(n, start)
-        population = begin(walker, n, start)
+        own, kept = -(-n // walker.ranks.size), self.draws_per_run + len(self._keep)
+        walker.reserve(own, n * kept)
+        population = (begin_shard if walker.ranks.size > 1 else begin)(walker, n, start)
         plan = make_plan(walker, self.schedule, n)
+        if self._keep_all:
+            walker.reserve(0, n * (kept + len(plan.betas) - 2))
         betas = sorted({*plan.betas, *(beta for beta in self._keep if beta < plan.betas[-1])})
         betas += [1.0] * (self.draws_per_run - 1) * (betas[-1] == 1)
         return _State(replace(plan, betas=betas), population, 0, [], {})
 
     def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
         previous, beta = state.plan.betas[state.level : state.level + 2]
-        level = anneal(walker, state.population, beta, state.plan.table.at(beta))
-        z, log_weights = level.population.particles.z, level.population.log_weights
-        state = replace(state, population=level.population, level=state.level + 1)
+        population, tuning = state.population, state.plan.table.at(beta)
+        if walker.ranks.size > 1:
+            population, row = anneal_shard(walker, population, previous, beta, tuning)
+            if state.level + 2 == len(state.plan.betas):  # the gradients need not be gathered
+                bare = replace(population.particles, gradient=None, term_gradients=None)
+                population = population.moved_to(bare)
+        else:
+            level = anneal(walker, population, beta, tuning)
+            population, row = level.population, level.row()
+            row |= spreads(population.log_weights) | support_row(walker.path, population, previous)
+        z, log_weights = population.particles.z, population.log_weights
+        state = replace(state, population=population, level=state.level + 1)
         if beta == 1:
             state = replace(state, final_draws=[*state.final_draws, z])
         elif self._keep_all or beta in self._keep:
             state = replace(state, kept={**state.kept, beta: [z, log_weights]})
-        support = support_row(walker.path, level.population, previous)
-        return state, {"beta": beta, **level.row(), **spreads(log_weights), **support}
+        return state, {"beta": beta, **row}
+
+    def _regrouped(self, state: _State, change: Callable[[Any], Any]) -> _State:
+        runs = state.population.particles, state.population.log_weights
+        runs, final_draws, kept = change((runs, state.final_draws, state.kept))
+        return replace(state, population=Population.of(*runs), final_draws=final_draws, kept=kept)
 
     def _share_done(self, state: _State) -> float:
         return state.level / (len(state.plan.betas) - 1)

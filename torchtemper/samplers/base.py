@@ -1,9 +1,10 @@
 """The level loop that every sampler runs in."""
 
 import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
 
@@ -15,6 +16,7 @@ from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile
 from torchtemper.paths.particles import Particles
+from torchtemper.paths.sharing import share_evaluations
 from torchtemper.paths.tally import Tally
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
@@ -22,22 +24,23 @@ from torchtemper.runtime import checks
 from torchtemper.runtime.compiler import Compiler
 from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.precision import deliver, wide
-from torchtemper.runtime.randomness import seeded, stream_of
-from torchtemper.runtime.records import pack, record, unpack
+from torchtemper.runtime.randomness import seeded
+from torchtemper.runtime.ranks import Group
+from torchtemper.runtime.records import FORMAT_VERSION, pack, record, unpack
 from torchtemper.runtime.trees import Points
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.assembly import announce, assemble
 from torchtemper.samplers.chains import report_chains
-from torchtemper.samplers.progress import Progress
+from torchtemper.samplers.checkpoint import layout_of
+from torchtemper.samplers.supervisor import Callback, CheckpointLike, Supervisor, on_host
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se, spreads
 from torchtemper.targets.base import Target
-from torchtemper.walks.walker import Walker
-
-FORMAT_VERSION = 1
+from torchtemper.walks.walker import Row, Walker
 
 State = TypeVar("State")
-Row = dict[str, Tensor | float]
+
+_NO_SETTINGS = ("target", "compile", "progress")
 
 
 @record("run")
@@ -50,6 +53,17 @@ class Run(Generic[State]):
     tally: Tally
     level: int = 0
     history: dict[str, list[float]] = field(default_factory=dict)
+
+    def following(self, state: State, tally: Tally, entry: dict[str, float]) -> "Run[State]":
+        """The run one level on. The two share a history, of which each owns its first `level`."""
+        for name, value in entry.items():
+            self.history.setdefault(name, [])[self.level :] = [value]
+        return replace(self, state=state, tally=tally, level=self.level + 1)
+
+    def trimmed(self) -> "Run[State]":
+        """This run with its own history alone."""
+        history = {name: values[: self.level] for name, values in self.history.items()}
+        return replace(self, history=history if self.level else {})
 
 
 class Sampler(nn.Module, ABC, Generic[State]):
@@ -66,6 +80,15 @@ class Sampler(nn.Module, ABC, Generic[State]):
         compile: Whether to compile the density. `"auto"` decides from the size of the problem.
         progress: Show a progress bar once a run has taken two seconds.
     """
+
+    _walker = Walker
+    _independent = False
+    """Its runs never meet, so each rank keeps its own until the end. It supplies `_regrouped`."""
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        sampler = super().__new__(cls)
+        vars(sampler)["_arguments"] = arguments, named  # a checkpoint must be of the same ones
+        return sampler
 
     def __init__(
         self,
@@ -86,12 +109,19 @@ class Sampler(nn.Module, ABC, Generic[State]):
         self._compile = checks.one_of("compile", compile, [True, False, "auto"])
         self.progress = progress
         self._compiler = Compiler()
-        self._bar = Progress(type(self).__name__, False)
+        self._supervisor = Supervisor(type(self).__name__, target, False)
         self._run: Run[State] | None = None
         self._bound: tuple[Path, Kernel] | None = None
 
     def forward(
-        self, n: int | None = None, *, seed: int | None = None, start: Points = None
+        self,
+        n: int | None = None,
+        *,
+        seed: int | None = None,
+        start: Points = None,
+        checkpoint: CheckpointLike = None,
+        callback: Callback = None,
+        group: Group = None,
     ) -> Result:
         """Run to the end.
 
@@ -99,21 +129,40 @@ class Sampler(nn.Module, ABC, Generic[State]):
             n: The number of runs or particles or, for Markov chains, of draws kept.
             seed: Fixes every bit of the result. Without it, `torch.manual_seed` does.
             start: Points to start from, in place of draws from the reference.
+            checkpoint: A path or a `Checkpoint`. The same call with the same file resumes.
+            callback: Gets a dict after each level: its `"stage"`, and figures for a logger.
+            group: A `torch.distributed` process group, every rank of which makes this call.
         """
-        return self.begin(n, seed=seed, start=start).resume()
+        self.begin(n, seed=seed, start=start, checkpoint=checkpoint, callback=callback, group=group)
+        return self.resume()
 
-    def begin(self, n: int | None = None, *, seed: int | None = None, start: Points = None) -> Self:
-        """Check the model, do any pilot runs, and stand ready at the first level."""
-        z = None if start is None else self._coordinates(start)
-        n = checks.whole("n", len(z) if n is None and z is not None else n, 2)
-        stream = stream_of(seed)
-        bound, self._bar = self._bind(), Progress(type(self).__name__, self.progress)
-        try:
-            with self._walking(bound, stream, 0) as walker:
-                state = self._begin(walker, n, z)
-        finally:
-            self._bar.close()
-        self._bound, self._run = bound, Run(stream, state, replace(bound[0].tally))
+    def begin(
+        self,
+        n: int | None = None,
+        *,
+        seed: int | None = None,
+        start: Points = None,
+        checkpoint: CheckpointLike = None,
+        callback: Callback = None,
+        group: Group = None,
+    ) -> Self:
+        """Check the model, do any pilot runs, and stand at the first level, or the checkpoint's."""
+        supervisor = Supervisor(type(self).__name__, self.target, self.progress, group)
+        with supervisor.watching():
+            z = None if start is None else self._coordinates(start)
+            n = checks.whole("n", len(z) if n is None and z is not None else n, 2)
+            bound, settings = self._bind(), {"n": n, "start": z, **self._settings()}
+            share_evaluations(bound[0], supervisor.ranks)
+            stream, run = supervisor.open(bound[0], settings, seed, checkpoint, callback)
+            if run is None:
+                with self._walking(bound, stream, 0, supervisor) as walker:
+                    state = self._begin(walker, n, z)
+                run = Run(stream, state, replace(bound[0].tally))
+                self._keep_run(run, supervisor)
+            elif self._is_sharded(run, supervisor):
+                run = replace(run, state=self._regrouped(run.state, supervisor.ranks.own))
+            supervisor.close_bar()
+        self._bound, self._run, self._supervisor = bound, run, supervisor
         return self
 
     @property
@@ -126,33 +175,33 @@ class Sampler(nn.Module, ABC, Generic[State]):
         run = self._current()
         if self.finished:
             raise RuntimeError("The run has finished. Call result(), or begin() for a new run.")
-        with self._walking(self._rebound(), run.stream, run.level + 1) as walker:
-            state, row = self._advance(walker, run.state)
-        entry = {name: float(value) for name, value in row.items()}
-        entry["evaluations"] = float(walker.path.tally.evaluations)
-        run.state, run.tally, run.level = state, replace(walker.path.tally), run.level + 1
-        for name, value in entry.items():
-            run.history.setdefault(name, []).append(value)
-        self._bar.report("run", self._share_done(state))
-        if self.finished:
-            self._bar.close()
+        supervisor = self._supervisor
+        with supervisor.watching():
+            with self._walking_on() as walker:
+                state, row = self._advance(walker, run.state)
+            entry = on_host({**row, "evaluations": walker.path.tally.evaluations})
+            share = self._share_done(state)
+            if share >= 1 and self._is_sharded(run, supervisor):
+                state = self._gathered(state, run.level + 1, supervisor)
+            self._run = run.following(state, replace(walker.path.tally), entry)
+            self._keep_run(self._run, supervisor)
+            supervisor.report("run", share, dict(entry))
+        if share >= 1:
+            supervisor.close_bar()
         return entry
 
     def resume(self) -> Result:
         """Run the remaining levels and return the result."""
-        try:
-            while not self.finished:
-                self.step()
-        finally:
-            self._bar.close()
+        self._run_out()
         return self.result()
 
     def result(self) -> Result:
         """The result so far. Its warnings are also raised as `TemperWarning`."""
-        run, device = self._current(), self.target.device
-        with self._walking(self._rebound(), run.stream, run.level + 1) as walker:
-            result = self._result(walker, run.state, run.history)
-            result.warnings += diagnostics.model_faults(walker.path)
+        with self._supervisor.watching():
+            run, device = self._whole(self._current(), self._supervisor), self.target.device
+            with self._walking_on() as walker:
+                result = self._result(walker, run.state, run.history)
+                result.warnings += diagnostics.model_faults(walker.path)
         if result.beta < 1 or not self.finished:
             remedy = "Allow it more levels." if self.finished else "Call resume() to go on."
             result.warnings[:0] = diagnostics.unfinished(result.beta, remedy)
@@ -165,7 +214,13 @@ class Sampler(nn.Module, ABC, Generic[State]):
         return announce(result)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"version": FORMAT_VERSION, **self._identity(), "run": pack(self._run)}
+        if self._run and self._is_sharded(self._run, self._supervisor):
+            raise RuntimeError(
+                "This rank holds only its own runs, so it has no state_dict until they finish. "
+                "Pass checkpoint= to begin, which saves those of all ranks."
+            )
+        run = self._run and self._run.trimmed()
+        return {"version": FORMAT_VERSION, **self._identity(), "run": pack(run)}
 
     def set_extra_state(self, state: Any) -> None:
         if state["version"] > FORMAT_VERSION:
@@ -179,7 +234,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
                     f"This state was saved with {name} {state[name]}, but here it is {own}."
                 )
         self._run, self._bound = unpack(state["run"], self.target.device), None
-        self._bar = Progress(type(self).__name__, self.progress)
+        self._supervisor = Supervisor(type(self).__name__, self.target, self.progress)
 
     @abstractmethod
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> State:
@@ -196,6 +251,45 @@ class Sampler(nn.Module, ABC, Generic[State]):
     @abstractmethod
     def _result(self, walker: Walker, state: State, history: dict[str, list[float]]) -> Result:
         """The result at any level, built by `_assemble`, with the method's own warnings."""
+
+    def _regrouped(self, state: State, change: Callable[[Any], Any]) -> State:
+        """The state with `change` applied, in one call, to all that has a row for each run."""
+        raise NotImplementedError
+
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments that bear on the result."""
+        arguments, named = vars(self)["_arguments"]
+        given = inspect.signature(self.__init__).bind(*arguments, **named)  # type: ignore[misc]
+        given.apply_defaults()
+        return {
+            name: {"class": type(value).__name__, **value._settings()}
+            if isinstance(value, Sampler)
+            else value
+            for name, value in given.arguments.items()
+            if name not in _NO_SETTINGS
+        }
+
+    def _run_out(self) -> None:
+        with self._supervisor.watching():
+            while not self.finished:
+                self.step()
+
+    def _is_sharded(self, run: Run[State], supervisor: Supervisor) -> bool:
+        return self._independent and supervisor.ranks.size > 1 and self._share_done(run.state) < 1
+
+    def _gathered(self, state: State, level: int, supervisor: Supervisor) -> State:
+        topic = f"runs at level {level}"
+        return self._regrouped(state, functools.partial(supervisor.ranks.concatenate, topic))
+
+    def _whole(self, run: Run[State], supervisor: Supervisor) -> Run[State]:
+        """The run as one process would hold it."""
+        if self._is_sharded(run, supervisor):
+            run = replace(run, state=self._gathered(run.state, run.level, supervisor))
+        return run.trimmed()
+
+    def _keep_run(self, run: Run[State], supervisor: Supervisor) -> None:
+        sharded, last = self._is_sharded(run, supervisor), self._share_done(run.state) >= 1
+        supervisor.keep(lambda: self._whole(run, supervisor), sharded, last)
 
     @property
     def _assemble(self) -> Callable[..., Result]:
@@ -233,7 +327,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
         report = report_chains(draws if len(draws) else particles.z[None], n)
         equal = wide(report.z.new_zeros(len(report.z)))
         result = self._assemble(
-            report.z, equal, ess=report.ess, groups=report.groups, details={"r_hat": report.r_hat}
+            report.z, equal, ess=report.ess, groups=report.groups, details=report.details
         )
         result.warnings += report.warnings
         if moved := history.get("moved"):
@@ -258,15 +352,24 @@ class Sampler(nn.Module, ABC, Generic[State]):
             raise RuntimeError(
                 "The target was moved during the run. Move the sampler instead, or begin again."
             )
-        self._bound = self._bound or self._bind()
+        if self._bound is None:
+            self._bound = self._bind()
+            share_evaluations(self._bound[0], self._supervisor.ranks)
         self._bound[0].tally = replace(run.tally)
         return self._bound
 
+    def _walking_on(self) -> AbstractContextManager[Walker]:
+        """The walker of the current run's next level."""
+        run = self._current()
+        return self._walking(self._rebound(), run.stream, run.level + 1, self._supervisor)
+
     @contextmanager
-    def _walking(self, bound: tuple[Path, Kernel], stream: int, level: int) -> Iterator[Walker]:
+    def _walking(
+        self, bound: tuple[Path, Kernel], stream: int, level: int, supervisor: Supervisor
+    ) -> Iterator[Walker]:
         device = self.target.device
         with plain_mode(device), seeded(stream, level, device) as generator:
-            yield Walker(*bound, generator, self._bar.report)
+            yield supervisor.walker(*bound, generator, self._walker)
             bound[0].tally.refuse_infinity(self.target.role, self.target.space)
 
     def _current(self) -> Run[State]:
@@ -287,12 +390,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
         return z
 
     def _identity(self) -> dict[str, Any]:
-        shapes = {site.name: list(site.shape) for site in self.target.space.sites}
-        return {
-            "sampler": type(self).__name__,
-            "dtype": str(self.target.dtype),
-            "parameters": shapes,
-        }
+        return {"sampler": type(self).__name__, **layout_of(self.target)}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if fn(self.target.space.like).dtype != self.target.dtype and self._run is not None:

@@ -1,6 +1,7 @@
 """Reverse runs, and the bridge between them and forward runs (Neal 2005, section 2.3)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,12 +10,15 @@ from torchtemper.paths.particles import Particles
 from torchtemper.result import Result
 from torchtemper.runtime import checks
 from torchtemper.runtime.precision import wide
+from torchtemper.runtime.ranks import Group
+from torchtemper.runtime.records import record
 from torchtemper.runtime.trees import Points
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.ais import AIS
 from torchtemper.samplers.base import Row, Sampler
 from torchtemper.samplers.chains import chains_at
 from torchtemper.samplers.lis import LIS
+from torchtemper.samplers.supervisor import Callback, CheckpointLike
 from torchtemper.samplers.two_way import join
 from torchtemper.stats.bridge import BRIDGES, Bridge
 from torchtemper.stats.resampling import systematic
@@ -32,6 +36,9 @@ def bridged(
     *,
     bridge: Bridge = "optimal",
     seed: int | None = None,
+    checkpoint: CheckpointLike = None,
+    callback: Callback = None,
+    group: Group = None,
 ) -> Result:
     """log Z from `n` forward runs of `sampler` and from its reverse runs, which start at `draws`.
 
@@ -44,6 +51,7 @@ def bridged(
         draws: Independent posterior draws, one for each reverse run. A `Result` is resampled to
             `n` draws, and the standard errors allow for its dependence.
         n: The number of forward runs; by default, that of the draws.
+        checkpoint, callback, group: As in the call of any `Sampler`.
 
     Returns:
         A result whose samples are the draws. Its `details` hold `lower_bound`, `upper_bound`,
@@ -65,9 +73,11 @@ def bridged(
         raise ValueError(f"draws is a result at beta = {draws.beta:.4g}, not the posterior.")
     weighted = draws if isinstance(draws, WeightedSamples) else None
     both = Bridged(sampler, weighted, checks.one_of("bridge", bridge, BRIDGES))
-    return both(n, seed=seed, start=draws if weighted is None else weighted.samples)
+    start = draws if weighted is None else weighted.samples
+    return both(n, seed=seed, start=start, checkpoint=checkpoint, callback=callback, group=group)
 
 
+@record("bridged")
 @dataclass(frozen=True, eq=False)
 class _State:
     """`groups` labels the `draws`, and `level` counts the rungs done in each direction."""
@@ -95,10 +105,15 @@ class Bridged(Sampler[_State]):
         )
         self.sampler, self.weighted, self.bridge = sampler, weighted, bridge
 
+    def _settings(self) -> dict[str, Any]:
+        weighted = self.weighted and [self.weighted.log_weights, self.weighted.groups]
+        return {**super()._settings(), "weighted": weighted}
+
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         assert start is not None
         checks.whole("The number of draws", len(start), 2)
         walker.kernel.reversed()  # a kernel that has no reversal is refused before the pilots
+        walker.reserve(n + (len(start) if self.weighted is None else n))
         groups = torch.arange(len(start), device=start.device)
         if self.weighted is not None:
             picks = systematic(self.weighted.weights, n, walker.generator)

@@ -124,6 +124,7 @@ class Chaining(Sampler[ChainState]):
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> ChainState:
         matcher = self._matcher_at(0)
+        walker.reserve(0, max(matcher.batch, n))
         if start is not None:
             fit = matcher.family.fit(start)
             return ChainState(n, Link(0.0, fit, matcher.draw(fit, Integrand(walker.path, 0.0))))

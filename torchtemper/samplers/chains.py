@@ -48,7 +48,7 @@ class ChainReport:
     z: Tensor
     groups: Tensor
     ess: Tensor
-    r_hat: Tensor
+    details: dict[str, Tensor]
     warnings: list[str]
 
 
@@ -57,15 +57,15 @@ def report_chains(draws: Tensor, n: int) -> ChainReport:
     steps, chains, dim = draws.shape
     z = draws.flatten(0, 1)[:n]
     groups = batch_labels(steps, chains, draws.device).flatten()[:n]
+    details = {"chains": groups.new_full((), chains)}
     if steps < _LEAST_STEPS:
         unknown = wide(z.new_full((), math.nan))
         sentence = (
             f"Each chain has only {steps} draws, too few to check its mixing. "
             "Use a larger n or fewer chains."
         )
-        return ChainReport(
-            z, groups, torch.full_like(unknown, min(chains, len(z))), unknown, [sentence]
-        )
+        ess = torch.full_like(unknown, min(chains, len(z)))
+        return ChainReport(z, groups, ess, {"r_hat": unknown, **details}, [sentence])
     watched = draws[:, :, :: math.ceil(dim / _WATCHED_COLUMNS)]
     ranked = ranks(watched)
     ess = len(z) / autocorrelation_time(ranked).max()
@@ -75,6 +75,6 @@ def report_chains(draws: Tensor, n: int) -> ChainReport:
         z,
         groups,
         ess,
-        r_hat,
+        {"r_hat": r_hat, **details},
         diagnostics.low_ess(ess, len(z)) + diagnostics.chains_disagree(r_hat, steps),
     )

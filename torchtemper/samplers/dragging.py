@@ -22,7 +22,7 @@ from torchtemper.samplers.base import Row, Sampler
 from torchtemper.samplers.chains import chains_at, count_chains
 from torchtemper.targets.fast_slow import Cache, FastSlowDensity
 from torchtemper.walks.annealing import no_support_error, share_moved
-from torchtemper.walks.dragging import Drag
+from torchtemper.walks.dragging import Drag, DragWalker
 from torchtemper.walks.walker import Walker
 from torchtemper.walks.warmup import warm_up
 
@@ -70,6 +70,7 @@ class Dragging(Sampler[_State]):
     """
 
     target: FastSlowDensity
+    _walker = DragWalker
 
     def __init__(
         self,
@@ -112,6 +113,7 @@ class Dragging(Sampler[_State]):
         chains = count_chains(
             self.chains, math.ceil(n / 4), start
         )  # a random walk needs long chains
+        walker.reserve(chains, n)
         z = self._living_draws(walker, chains) if start is None else start.expand(chains, -1)
         walker, path = _pinned(walker, z, self.target.cache_of(self.target.space.points(z)))
         particles, tuning = warm_up(

@@ -11,8 +11,10 @@ from torch import Tensor
 from torchtemper.families.fitting import Family
 from torchtemper.result import Result
 from torchtemper.runtime.modes import plain_mode
+from torchtemper.runtime.ranks import Group
 from torchtemper.runtime.trees import Points, leaves, map_leaves
 from torchtemper.samplers.chaining import Chaining, ChainSchedule
+from torchtemper.samplers.supervisor import Callback, CheckpointLike
 from torchtemper.targets.functions import Density
 
 _CHUNK = 2**12
@@ -47,6 +49,9 @@ def integrate(
     recenter: bool = False,
     batch: int | None = None,
     progress: bool = True,
+    checkpoint: CheckpointLike = None,
+    callback: Callback = None,
+    group: Group = None,
 ) -> Integral:
     """∫ f over the reference's support: the mean of f / I, equation (2), with I fitted to |f|.
 
@@ -57,7 +62,7 @@ def integrate(
         n: The number of draws in the estimate.
         batched: False if `fn` is written for one point.
 
-    The other arguments are those of `Chaining`.
+    The other arguments are those of `Chaining` and its call.
 
     Example:
         >>> from torch.distributions import Uniform
@@ -70,7 +75,7 @@ def integrate(
     target = _Magnitude(lambda x: _sign_and_log(fn, x)[1], reference, batched)
     result = Chaining(
         target, family=family, schedule=schedule, recenter=recenter, batch=batch, progress=progress
-    )(n, seed=seed)
+    )(n, seed=seed, checkpoint=checkpoint, callback=callback, group=group)
     if result.log_z is None:
         return Integral(result.ess * math.nan, result.ess * math.nan, result)
 

@@ -22,6 +22,7 @@ from torchtemper.samplers.chains import chains_at, count_chains
 from torchtemper.samplers.rungs import Draws
 from torchtemper.stats.chains import batch_labels
 from torchtemper.stats.combination import Weighting
+from torchtemper.stats.dependence import dependent_size
 from torchtemper.targets.base import Target
 from torchtemper.walks.annealing import begin, share_moved
 from torchtemper.walks.ladder import Chains, Counts, Ladder, Scan, adapt_rungs, scan
@@ -35,6 +36,9 @@ _LONGEST_WARMUP = 1000
 _LARGEST_PILOT = 2048
 # The share of chains that may go on from their starts. The pilot's are nearly right already.
 _STALE_FROM_PILOT, _STALE_FROM_USER = 0.25, 0.02
+
+_Warming = tuple[Ladder, Chains, int]
+"""With the number of scans so far."""
 
 
 @record("tempering")
@@ -102,7 +106,10 @@ class LadderSampler(Sampler[_State]):
         """The ladder after a round of the warm-up. During the last round it did not change."""
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
-        survey = explore(walker, max(pilot_size(n), min(n, _LARGEST_PILOT)), keep_clouds=True)
+        pilot = max(pilot_size(n), min(n, _LARGEST_PILOT))
+        fewest = len(self.ladder) if isinstance(self.ladder, list) else self.ladder or 2
+        walker.reserve(max(pilot, self._units or 0), n * fewest)
+        survey = explore(walker, pilot, keep_clouds=True)
         reference = begin(walker, pilot_size(n))
         ladder = first_ladder(walker.path, survey, self.ladder, reference.log_z)
         size = len(ladder)
@@ -111,6 +118,7 @@ class LadderSampler(Sampler[_State]):
             units = min(n, 256, max(32, n // 512)) * (1 if self._replicated else size)
         units = count_chains(units, n, start)
         count = units * size if self._replicated else units
+        walker.reserve(count, n * size)
         places = (size - 1) - torch.arange(count, device=self.target.device) * size // count
         if start is None:
             z = first_points(walker, survey, ladder, places)
@@ -140,21 +148,29 @@ class LadderSampler(Sampler[_State]):
         self, walker: Walker, ladder: Ladder, chains: Chains, stale: float
     ) -> tuple[Ladder, Scan]:
         """Rounds of tuning, a round that only counts, and a few scans on the frozen ladder."""
-        most, done = _LONGEST_WARMUP if self.warmup is None else self.warmup, 0
-        while done < most:
+        most = _LONGEST_WARMUP if self.warmup is None else self.warmup
+
+        def tune(state: _Warming, _: int) -> _Warming | None:
+            ladder, chains, done = state
+            coldness = (chains.rungs + 1).square()
+            mixed = (coldness * chains.stale).sum() <= stale * coldness.sum()
+            if done >= most or (self.warmup is None and done >= 2 * _SHORTEST_ROUND and mixed):
+                return None
             length = min(max(_SHORTEST_ROUND, done), _LONGEST_ROUND, most - done)
             ladder, last, counts = self._scans(walker, ladder, chains, length, done)
             ladder = self._after_round(adapt_rungs(walker.kernel, ladder, last), counts, False)
-            chains, done = _placed(walker.path, last.chains, ladder), done + length
-            walker.report("warm-up", done / most)
-            coldness = (chains.rungs + 1).square()
-            mixed = (coldness * chains.stale).sum() <= stale * coldness.sum()
-            if self.warmup is None and done >= 2 * _SHORTEST_ROUND and mixed:
-                break
-        length = min(max(_SHORTEST_ROUND, done // 4), 2 * _LONGEST_ROUND)
-        _, last, counts = self._scans(walker, ladder, chains, length)
-        ladder = self._after_round(ladder, counts, True)
-        chains = _placed(walker.path, last.chains, ladder)
+            walker.report("warm-up", (done + length) / most)
+            return ladder, _placed(walker.path, last.chains, ladder), done + length
+
+        def count(ladder: Ladder, chains: Chains, done: int) -> tuple[Ladder, Chains]:
+            length = min(max(_SHORTEST_ROUND, done // 4), 2 * _LONGEST_ROUND)
+            _, last, counts = self._scans(walker, ladder, chains, length)
+            ladder = self._after_round(ladder, counts, True)
+            return ladder, _placed(walker.path, last.chains, ladder)
+
+        start, given = (ladder, chains, 0), [len(ladder), len(chains.rungs)]
+        tuned = walker.loop("ladder warm-up", lambda: start, tune, given)
+        ladder, chains = walker.once("ladder counts", lambda: count(*tuned))
         return ladder, self._scans(walker, ladder, chains, _SETTLING)[1]
 
     def _scans(
@@ -205,7 +221,7 @@ class LadderSampler(Sampler[_State]):
         result = self._assemble(
             combination.samples,
             combination.log_weights,
-            ess=torch.minimum(combination.ess, rungs.dependent_size(combination)),
+            ess=torch.minimum(combination.ess, dependent_size(combination)),
             groups=combination.groups,
             details={
                 **sizes,

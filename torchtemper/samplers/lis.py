@@ -27,7 +27,7 @@ from torchtemper.walks.walker import Walker
 
 @record("lis")
 @dataclass(frozen=True, eq=False)
-class _State:
+class LISState:
     """`level` counts the stages done. `kept` maps β to `[log_weights, *draws]`."""
 
     ladder: Route
@@ -37,7 +37,7 @@ class _State:
     kept: dict[float, list[Tensor]]
 
 
-class LIS(Sampler[_State]):
+class LIS(Sampler[LISState]):
     """Independent runs through a few stages, each a chain of K + 1 states linked to the next.
 
     A run's weight is r̂ = Πⱼ meanₖ(bⱼ/pⱼ)(xⱼₖ) / meanₖ(bⱼ/pⱼ₊₁)(xⱼ₊₁,ₖ), where bⱼ bridges stages j
@@ -110,13 +110,16 @@ class LIS(Sampler[_State]):
         )
         return ladder, plan.estimates + estimates
 
-    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> LISState:
         one_start_each(n, start)
+        walker.reserve(max(n, pilot_size(n)), n)
         ladder, estimates = self._ladder(walker, n)
+        kept = ladder.moves if self.keep else ladder.moves[-1:]
+        walker.reserve(n, n * (len(kept) + sum(kept) * self.keep_chains))
         first = begin(walker, n, start)
-        return _State(ladder, estimates, Arrival(first.particles, first.log_weights), 0, {})
+        return LISState(ladder, estimates, Arrival(first.particles, first.log_weights), 0, {})
 
-    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+    def _advance(self, walker: Walker, state: LISState) -> tuple[LISState, Row]:
         ladder, rung = state.ladder, state.level
         beta, moves = ladder.betas[rung], ladder.moves[rung]
         wanted = self.keep or rung == len(ladder) - 1
@@ -140,10 +143,10 @@ class LIS(Sampler[_State]):
         kept = state.kept | latest if self.keep else latest
         return replace(state, runs=stage.onward, level=rung + 1, kept=kept), row
 
-    def _share_done(self, state: _State) -> float:
+    def _share_done(self, state: LISState) -> float:
         return state.level / len(state.ladder)
 
-    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+    def _result(self, walker: Walker, state: LISState, history: dict[str, list[float]]) -> Result:
         levels = {beta: self._weigh_runs(z, w, beta) for beta, (w, *z) in state.kept.items()}
         particles, log_weights = state.runs.particles, state.runs.log_weights
         result = (

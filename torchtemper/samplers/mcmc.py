@@ -64,6 +64,7 @@ class MCMC(Sampler[_State]):
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         chains = count_chains(self.chains, n, start)
+        walker.reserve(chains if start is not None else max(chains, pilot_size(chains)), n)
         if start is None:
             survey = explore(walker, max(chains, pilot_size(chains)))
             particles, tuning = chains_from(walker, survey, chains), survey.table.at(1.0)

@@ -13,6 +13,8 @@ from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles, concatenate
 from torchtemper.paths.schedules import AdaptiveSchedule
 from torchtemper.runtime import checks
+from torchtemper.runtime.ranks import Group
+from torchtemper.runtime.records import record
 from torchtemper.runtime.trees import Points, map_leaves
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row
@@ -23,6 +25,7 @@ from torchtemper.samplers.chaining import (
     describe,
     failed_steps,
 )
+from torchtemper.samplers.supervisor import Callback, CheckpointLike
 from torchtemper.stats.spread import weighted_quantile
 from torchtemper.stats.weights import normalize
 from torchtemper.targets.functions import Posterior
@@ -60,6 +63,9 @@ def maximize(
     recenter: bool = False,
     batch: int | None = None,
     progress: bool = True,
+    checkpoint: CheckpointLike = None,
+    callback: Callback = None,
+    group: Group = None,
 ) -> Optimum:
     """Search for the global maximum of `fn` on the reference's support, without gradients.
 
@@ -73,7 +79,7 @@ def maximize(
         schedule: An `AdaptiveSchedule`, or rows `(t, u, iterations)`, which are simply run through.
         recenter: Only for such rows.
 
-    The other arguments are those of `Chaining`.
+    The other arguments are those of `Chaining` and its call.
 
     Example:
         >>> from torch.distributions import Uniform
@@ -88,7 +94,10 @@ def maximize(
         batch=batch,
         progress=progress,
     )
-    return search.optimum(checks.positive("tolerance", tolerance), seed)
+    search.aim(checks.positive("tolerance", tolerance))
+    return search.begin(
+        2, seed=seed, checkpoint=checkpoint, callback=callback, group=group
+    ).optimum()
 
 
 def minimize(
@@ -103,6 +112,9 @@ def minimize(
     recenter: bool = False,
     batch: int | None = None,
     progress: bool = True,
+    checkpoint: CheckpointLike = None,
+    callback: Callback = None,
+    group: Group = None,
 ) -> Optimum:
     """Search for the global minimum of `fn`, as `maximize` does for minus `fn`."""
     best = maximize(
@@ -116,6 +128,9 @@ def minimize(
         recenter=recenter,
         batch=batch,
         progress=progress,
+        checkpoint=checkpoint,
+        callback=callback,
+        group=group,
     )
     return replace(best, value=-best.value)
 
@@ -124,13 +139,20 @@ class _Objective(Posterior):
     role = "fn"
 
 
+@record("search")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Searched(ChainState):
+    """The state after a level, with the best draw so far."""
+
+    best: Particles
+
+
 class _Search(Chaining):
     """A chain whose β is 1/t, without end. It is `done` when the draws' values agree."""
 
     _tolerance: float
-    _best: Particles | None = None
 
-    def optimum(self, tolerance: float, seed: int | None) -> Optimum:
+    def aim(self, tolerance: float) -> None:
         if isinstance(self.schedule, list) and not self._rows:
             raise ValueError("schedule must be an AdaptiveSchedule or rows of (t, u, iterations).")
         if self.recenter and not self._rows:
@@ -139,17 +161,20 @@ class _Search(Chaining):
                 "would narrow faster than it moves, and stop short of the optimum."
             )
         self._tolerance = tolerance
-        self.begin(2, seed=seed)
-        while not self.finished:
-            self.step()
+
+    def optimum(self) -> Optimum:
+        self._run_out()
         run = self._current()
-        with self._walking(self._rebound(), run.stream, run.level + 1) as walker:
+        with self._supervisor.watching(), self._walking_on() as walker:
             best, found = self._conclude(walker.path, run.state)
             found += failed_steps(run.history) + diagnostics.model_faults(walker.path)
             point = map_leaves(lambda x: x[0], self.target.space.points(best.z))
         for sentence in found:
             warnings.warn(sentence, checks.TemperWarning, stacklevel=3)
         return Optimum(point, best.terms[0, -1], walker.path.tally.evaluations, found)
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "tolerance": self._tolerance}
 
     def _advance(self, walker: Walker, state: ChainState) -> tuple[ChainState, Row]:
         link = state.link
@@ -158,10 +183,10 @@ class _Search(Chaining):
         else:
             here = Powers(walker.path, link.beta, with_prior=False)
             link = self._matcher.advance(link, self._foresee(link, here), here.beta)
-        earlier = state.link.pool.particles if self._best is None else self._best
-        self._best = _highest(concatenate([earlier, link.pool.particles]))
+        earlier = state.best if isinstance(state, _Searched) else state.link.pool.particles
+        best = _highest(concatenate([earlier, link.pool.particles]))
         done = link.beta == 1 if self._rows else self._settled(link)
-        return ChainState(state.n, link, state.level + 1, done), describe(link)
+        return _Searched(state.n, link, state.level + 1, done, best=best), describe(link)
 
     def _share_done(self, state: ChainState) -> float:
         schedule = self.schedule
@@ -178,9 +203,9 @@ class _Search(Chaining):
 
     def _conclude(self, path: Path, state: ChainState) -> tuple[Particles, list[str]]:
         """The fit's centre, which averages out rounding, unless some draw was clearly better."""
-        assert self._best is not None
-        centre, top = _highest(path.evaluate(state.link.fit.loc, 0.0)), self._best.terms[0, -1]
-        best = centre if self._near(centre.terms[0, -1], top) else self._best
+        assert isinstance(state, _Searched)
+        centre, top = _highest(path.evaluate(state.link.fit.loc, 0.0)), state.best.terms[0, -1]
+        best = centre if self._near(centre.terms[0, -1], top) else state.best
         if not state.done:
             return best, [
                 f"The search had not settled after {state.level} levels, so the point may be far "

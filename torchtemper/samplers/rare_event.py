@@ -2,21 +2,26 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtemper.kernels.base import Kernel
+from torchtemper.kernels.base import Kernel, Tuning
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.kernels.hamiltonian import MALA
 from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.base import Path
 from torchtemper.paths.constraint import ConstraintPath
+from torchtemper.paths.particles import Particles
 from torchtemper.result import Result
+from torchtemper.runtime.ranks import Group
+from torchtemper.runtime.records import record
 from torchtemper.runtime.trees import Points, map_leaves
 from torchtemper.samplers.base import Row
-from torchtemper.samplers.lis import LIS
+from torchtemper.samplers.lis import LIS, LISState
+from torchtemper.samplers.supervisor import Callback, CheckpointLike
 from torchtemper.stats.resampling import systematic
 from torchtemper.targets.functions import Posterior
 from torchtemper.walks.annealing import begin
@@ -26,6 +31,9 @@ from torchtemper.walks.walker import Walker
 _SHARE = 0.25  # of each level's mass that the next keeps; the variance is least near 0.2
 _PILOT = 1024
 _MOST_LEVELS = 200
+
+_Pilot = tuple[Particles, list[Tensor], list[Tuning], list[int]]
+"""With the thresholds so far, and the tuning and the moves below the first and at each."""
 
 
 def rare_event(
@@ -39,6 +47,9 @@ def rare_event(
     batched: bool = True,
     seed: int | None = None,
     progress: bool = True,
+    checkpoint: CheckpointLike = None,
+    callback: Callback = None,
+    group: Group = None,
 ) -> Result:
     """log P(score(x) > threshold) for x from `prior`, as `log_z`, and draws given that event.
 
@@ -52,6 +63,7 @@ def rare_event(
         kernel: By default MALA on the prior's gradient, where there is one.
         moves: K, the kernel steps at each threshold. By default a pilot chooses it.
         batched: False if `score` is written for one point.
+        checkpoint, callback, group: As in the call of any `Sampler`.
 
     Example:
         >>> result = rare_event(torch.distributions.Normal(0.0, 1.0), lambda x: x, 2.0, seed=0)
@@ -79,7 +91,13 @@ def rare_event(
         progress=progress,
     )
     sampler.threshold = float(threshold)
-    return sampler(n, seed=seed)
+    return sampler(n, seed=seed, checkpoint=checkpoint, callback=callback, group=group)
+
+
+@record("rare_event")
+@dataclass(frozen=True, eq=False)
+class _State(LISState):
+    thresholds: Tensor
 
 
 class RareEvent(LIS):
@@ -95,29 +113,42 @@ class RareEvent(LIS):
             kernel = bind_kernel(MALA(), path)
         return path, kernel
 
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "threshold": self.threshold}
+
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> LISState:
+        assert isinstance(walker.path, ConstraintPath)
+        state = super()._begin(walker, n, start)
+        return _State(**vars(state), thresholds=walker.path.thresholds)
+
     def _plan(self, walker: Walker, n: int) -> Plan:
         path, kernel = walker.path, walker.kernel
         assert isinstance(path, ConstraintPath)
-        particles = begin(walker, _PILOT).particles
-        tuning, equal = (
-            kernel.initial_tuning(particles.z),
-            torch.full_like(particles.beta, 1 / _PILOT),
-        )
-        thresholds, tunings, counts = list[Tensor](), [], []
-        while True:
-            tuning = kernel.calibrate(path, tuning, particles, equal)
-            particles, tuning, count = mix(walker, particles, tuning)
+
+        def mixed(particles: Particles, tuning: Tuning) -> tuple[Particles, Tuning, int]:
+            equal = torch.full_like(particles.beta, 1 / _PILOT)
+            found = mix(walker, particles, kernel.calibrate(path, tuning, particles, equal))
             path.tally.refuse_infinity(path.target.role, path.target.space)
-            tunings.append(tuning)
-            counts.append(count)
+            return found
+
+        def first() -> _Pilot:
+            particles = begin(walker, _PILOT).particles
+            particles, tuning, count = mixed(particles, kernel.initial_tuning(particles.z))
+            return particles, [], [tuning], [count]
+
+        def step(state: _Pilot, done: int) -> _Pilot | None:
+            particles, thresholds, tunings, counts = state
             if thresholds and thresholds[-1] >= self.threshold:
-                break
-            thresholds.append(self._next_threshold(particles.terms[:, 1], len(thresholds)))
-            path.thresholds = thresholds[-1][None]
+                return None
+            threshold = self._next_threshold(particles.terms[:, 1], done)
+            path.thresholds = threshold[None]
             particles = path.shift(particles, 1.0)[0]
-            alive = particles.log_density > -math.inf
-            particles = particles[systematic(alive, _PILOT, walker.generator)]
-            walker.report("pilot 1", len(thresholds) / _MOST_LEVELS)
+            picks = systematic(particles.log_density > -math.inf, _PILOT, walker.generator)
+            particles, tuning, count = mixed(particles[picks], tunings[-1])
+            walker.report("pilot 1", (done + 1) / _MOST_LEVELS, {"threshold": threshold})
+            return particles, [*thresholds, threshold], [*tunings, tuning], [*counts, count]
+
+        _, thresholds, tunings, counts = walker.loop("thresholds", first, step)
         path.thresholds = torch.stack(thresholds)
         betas = [number / len(thresholds) for number in range(len(thresholds) + 1)]
         return Plan(betas, TuningTable(betas, tunings, counts), [])
@@ -139,6 +170,7 @@ class RareEvent(LIS):
 
     def _advance(self, walker: Walker, state: Any) -> tuple[Any, Row]:
         assert isinstance(walker.path, ConstraintPath)
-        threshold = walker.path.thresholds[state.level - 1] if state.level else -math.inf
+        walker.path.thresholds = state.thresholds
+        threshold = state.thresholds[state.level - 1] if state.level else -math.inf
         state, row = super()._advance(walker, state)
         return state, {**row, "threshold": threshold}

@@ -1,7 +1,7 @@
 """What the draws on a ladder say: importance tempering, log Z, and how far to trust them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -19,7 +19,6 @@ from torchtemper.stats.combination import (
     plain_size,
     watched_ranks,
 )
-from torchtemper.stats.samples import WeightedSamples
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp
 
@@ -119,14 +118,6 @@ def weigh_rungs(
         "rung_ess": torch.stack([adjusted_size(rung.to_target) for rung in rungs]),
     }
     return combination, used, sizes
-
-
-def dependent_size(draws: WeightedSamples) -> Tensor:
-    """Variance over squared standard error, on ranks, in the coordinate where it is least."""
-    ranked = replace(draws, samples=watched_ranks(draws.samples).to(draws.weights))
-    mean, error = ranked.expectation()
-    variance = ranked.weights @ (ranked.samples - mean).square()
-    return torch.where(variance > 1e-6, variance / error.square(), math.inf).min()
 
 
 def uneven_r_hat(rung: Draws, groups: int) -> tuple[Tensor, int]:

@@ -26,7 +26,7 @@ _THRESHOLDS = {"never": 0.0, "adaptive": 0.5, "always": 1.0}
 
 @record("smc")
 @dataclass(frozen=True, eq=False)
-class _State:
+class SMCState:
     """With an adaptive schedule, `plan.betas` are only the pilot's."""
 
     plan: Plan
@@ -35,7 +35,7 @@ class _State:
     level: int = 0
 
 
-class SMC(Sampler[_State]):
+class SMC(Sampler[SMCState]):
     """A population that is reweighted, resampled and moved at each level.
 
     The kernel is tuned in a pilot and then frozen. Standard errors come from the one run, through
@@ -70,8 +70,9 @@ class SMC(Sampler[_State]):
             self._threshold = checks.fraction("resample", resample)
         self.moves = None if moves is None else checks.whole("moves", moves)
 
-    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> SMCState:
         one_start_each(n, start)
+        walker.reserve(n)
         population = begin(walker, n, start)
         if isinstance(self.schedule, AdaptiveSchedule):
             survey = explore(
@@ -82,9 +83,9 @@ class SMC(Sampler[_State]):
             plan = Plan(survey.betas, survey.table, survey.estimates)
         else:
             plan = make_plan(walker, self.schedule, n)
-        return _State(plan, population)
+        return SMCState(plan, population)
 
-    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+    def _advance(self, walker: Walker, state: SMCState) -> tuple[SMCState, Row]:
         population, table = state.population, state.plan.table
         if isinstance(self.schedule, AdaptiveSchedule):
             beta = self.schedule.next_beta(
@@ -96,15 +97,15 @@ class SMC(Sampler[_State]):
         level = anneal(walker, population, beta, table.at(beta), moves, self._threshold)
         row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
         row |= support_row(walker.path, level.population, state.beta)
-        return _State(state.plan, level.population, beta, state.level + 1), row
+        return SMCState(state.plan, level.population, beta, state.level + 1), row
 
-    def _share_done(self, state: _State) -> float:
+    def _share_done(self, state: SMCState) -> float:
         limit = self.schedule.max_levels if isinstance(self.schedule, AdaptiveSchedule) else None
         if state.beta == 1 or state.level == limit:
             return 1.0
         return sum(beta < state.beta for beta in state.plan.betas) / (len(state.plan.betas) + 1)
 
-    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+    def _result(self, walker: Walker, state: SMCState, history: dict[str, list[float]]) -> Result:
         population, n = state.population, len(state.population)
         log_weights, k = population.log_weights, pareto_k(population.log_weights)
         result = self._assemble(

@@ -124,18 +124,27 @@ class TemperedTransitions(Sampler[_State]):
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
         walker.kernel.reversed()  # a kernel that has no reversal is refused before the pilots
         chains = count_chains(self.chains, 4 * n, start)
+        walker.reserve(max(chains, pilot_size(n)), n)
         particles = None if start is None else chains_at(walker, start, chains)
         # A pilot well larger than the batch leaves the chains' starts nearly independent.
         survey = explore(walker, pilot_size(n) if start is not None else max(256, 4 * chains))
         if particles is None:
             particles = chains_from(walker, survey, chains)
         ladders = [self._ladder(walker, rungs, survey) for rungs in self.ladders]
-        for done in range(1, self.warmup + 1):
-            particles = transition(walker, _pick(ladders, walker), particles).move.particles
-            particles = walker.move(particles, ladders[0].tunings[-1], self.every).particles
-            walker.report("warm-up", done / self.warmup)
+        particles = self._warm_up(walker, ladders, particles)
         draws = particles.z.new_zeros(math.ceil(n / chains), *particles.z.shape)
         return _State(ladders, survey.estimates, particles, draws, n, 0, [], {})
+
+    def _warm_up(self, walker: Walker, ladders: list[Route], start: Particles) -> Particles:
+        def step(particles: Particles, done: int) -> Particles | None:
+            if done == self.warmup:
+                return None
+            particles = transition(walker, _pick(ladders, walker), particles).move.particles
+            particles = walker.move(particles, ladders[0].tunings[-1], self.every).particles
+            walker.report("warm-up", (done + 1) / self.warmup)
+            return particles
+
+        return walker.loop("transitions", lambda: start, step, len(start))
 
     def _ladder(self, walker: Walker, rungs: Rungs, survey: Survey) -> Route:
         if rungs is None and self.linked:

@@ -17,7 +17,7 @@ from torchtemper.runtime import checks
 from torchtemper.runtime.randomness import normal
 from torchtemper.runtime.trees import Points, map_leaves
 from torchtemper.samplers.base import Row, one_start_each
-from torchtemper.samplers.smc import SMC, _State
+from torchtemper.samplers.smc import SMC, SMCState
 from torchtemper.stats.resampling import systematic
 from torchtemper.targets.base import Target
 from torchtemper.walks.annealing import Level, begin, share_moved, support_row, weigh
@@ -73,13 +73,14 @@ class TMCMC(SMC):
         elif size := len(target.space.continuous):
             self.kernel = repeated_walk(size)
 
-    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
+    def _begin(self, walker: Walker, n: int, start: Tensor | None) -> SMCState:
         if not self._chained:
             return super()._begin(walker, n, start)
         one_start_each(n, start)
-        return _State(make_plan(walker, [0.0, 1.0], n), begin(walker, n, start))
+        walker.reserve(n)
+        return SMCState(make_plan(walker, [0.0, 1.0], n), begin(walker, n, start))
 
-    def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
+    def _advance(self, walker: Walker, state: SMCState) -> tuple[SMCState, Row]:
         if not self._chained:
             return super()._advance(walker, state)
         old = state.population
@@ -93,9 +94,9 @@ class TMCMC(SMC):
         level = Level(population, weighed.ess, length, move.acceptance.mean(), moved, True)
         row = {"beta": beta, **level.row(), "moves": 1, "resampled": True}
         row |= support_row(walker.path, population, state.beta)
-        return _State(state.plan, population, beta, state.level + 1), row
+        return SMCState(state.plan, population, beta, state.level + 1), row
 
-    def _result(self, walker: Walker, state: _State, history: dict[str, list[float]]) -> Result:
+    def _result(self, walker: Walker, state: SMCState, history: dict[str, list[float]]) -> Result:
         result = super()._result(walker, state, history)
         if self._chained:
             result.warnings.append(

@@ -1,15 +1,17 @@
 """The dragging update of Neal (2005), section 5.3, annealed or linked."""
 
 from dataclasses import replace
+from typing import Any
 
-from torch import Generator
+from torch import Generator, Tensor
 
 from torchtemper.kernels.base import Kernel, Move, Tuning
 from torchtemper.kernels.composite import Cycle
 from torchtemper.kernels.random_walk import RandomWalk
 from torchtemper.paths.base import Path
-from torchtemper.paths.dragging import DraggingPath
+from torchtemper.paths.dragging import DraggingPath, End
 from torchtemper.paths.particles import Particles
+from torchtemper.runtime.records import map_records
 from torchtemper.runtime.trees import map_leaves, select
 from torchtemper.walks.route import Arrival, Route, decide, walk
 from torchtemper.walks.walker import Walker
@@ -54,6 +56,32 @@ class Drag(Cycle):
         betas = [rung / self.levels for rung in range(self.levels + 1)]
         moves = [self.moves * (self.linked or 0 < beta < 1) for beta in betas]
         return Route(betas, [tuning] * len(betas), moves, self.linked)
+
+
+class DragWalker(Walker):
+    """A walker on a `DraggingPath` with one end, whose cache goes wherever the chains go."""
+
+    path: DraggingPath
+
+    def move(
+        self, particles: Particles, tuning: Tuning, times: int = 1, levels: Tensor | None = None
+    ) -> Move:
+        def of_rows(walker: Walker, rows: slice | None) -> tuple[Move, End]:
+            own, end = map_records(lambda part: part[rows or ...], (particles, self.path.ends[0]))
+            path = self.path.between(end)
+            return Walker(path, self.kernel, walker.generator).move(own, tuning, times), path.ends[
+                0
+            ]
+
+        move, self.path.ends[0] = self.spread(particles, of_rows)
+        return move
+
+    def remember(self) -> dict[str, Any]:
+        return {**super().remember(), "end": self.path.ends[0]}
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        super().recall(memory)
+        self.path.ends[0] = tuple(memory["end"])
 
 
 class _ThereAndBack(Kernel):

@@ -122,7 +122,7 @@ acceptance ratio of that move and the uniform draw that decides it."""
 def scan(walker: Walker, ladder: Ladder, chains: Chains, exchange: Exchange) -> Scan:
     """One kernel step, and one offer of a neighbouring rung, for every chain."""
     path, rungs, top = walker.path, chains.rungs, len(ladder) - 1
-    move = walker.move(chains.particles, take_tunings(ladder.tunings, rungs))
+    move = walker.move(chains.particles, ladder.tunings, levels=rungs)
     particles = move.particles
     # Chains on one rung all face the same way, so this is skipped at every other scan.
     if ladder.betas[0] == 0 and (leaving := (rungs == 0) & (chains.directions > 0)).any():

@@ -11,9 +11,10 @@ from torchtemper.stats.bridge import Bridge
 from torchtemper.walks.pilot import Survey
 from torchtemper.walks.population import Population
 from torchtemper.walks.route import Arrival, Route, visit
-from torchtemper.walks.walker import Walker
+from torchtemper.walks.walker import Row, Walker
 
 Moves = int | list[int] | None
+_State = tuple[Population, list[float]]
 
 _STAGE_LENGTH = 1.4  # the standard deviation of log pⱼ₊₁/pⱼ, which leaves half the mass shared
 _LEAST_MOVES = 3
@@ -86,19 +87,26 @@ def _range_of_moves(stages: int, table: TuningTable, variance: float) -> tuple[i
 
 
 def _measure(
-    walker: Walker, ladder: Route, population: Population, name: str
+    walker: Walker, ladder: Route, start: Population, name: str
 ) -> tuple[list[float] | None, float]:
     """log Z at each rung and its last standard error, from linked runs that are resampled."""
-    log_z = []
-    for rung in range(len(ladder)):
+
+    def step(state: _State, rung: int) -> _State | None:
+        population, log_z = state
+        if rung == len(ladder) or log_z[-1:] == [-math.inf]:
+            return None
         stage = visit(walker, ladder, rung, Arrival(population.particles, population.log_weights))
         population = replace(population, log_weights=stage.log_weights)
         if population.extinct:
-            return None, math.inf
-        log_z.append(float(population.log_z))
-        runs = stage.onward
+            return population, [-math.inf]
+        log_z, runs = [*log_z, float(population.log_z)], stage.onward
         population = replace(population, particles=runs.particles, log_weights=runs.log_weights)
         if population.ess < len(population) / 2:
             population = population.resampled(walker.generator)
-        walker.report(name, (rung + 1) / len(ladder))
-    return log_z, float(population.log_z_se)
+        row: Row = {"beta": ladder.betas[rung], "log_z": log_z[-1]}
+        walker.report(name, (rung + 1) / len(ladder), row)
+        return population, log_z
+
+    given = [len(start), ladder.betas, ladder.moves]
+    population, log_z = walker.loop(f"linked {name}", lambda: (start, []), step, given)
+    return (None, math.inf) if log_z[-1] == -math.inf else (log_z, float(population.log_z_se))

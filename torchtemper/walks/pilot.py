@@ -44,6 +44,7 @@ class Plan:
     estimates: list[list[float]]
 
 
+@record("survey")
 @dataclass(frozen=True, eq=False)
 class Survey:
     """What one pilot round saw: the length of each step, and log Z at each of `betas`.
@@ -101,28 +102,39 @@ def explore(
 ) -> Survey:
     """An adaptive SMC run in which the kernel tunes itself at every level; `stop` can end it."""
     path, kernel = walker.path, walker.kernel
-    population = _survivors(walker, size)
-    tuning = kernel.initial_tuning(path.target.space.like)
-    betas, lengths, log_z, tunings, moves = [0.0], list[float](), [], [], []
-    clouds: list[Particles] = []
-    while True:
+
+    def mixed(survey: Survey, population: Population, tuning: Tuning) -> Survey:
+        """The survey, whose last level is the `population`'s, with the kernel tuned there."""
         tuning = kernel.calibrate(path, tuning, population.particles, population.weights)
         population = population.resampled(walker.generator)
         particles, tuning, count = mix(walker, population.particles, tuning)
-        population = population.moved_to(particles)
         path.tally.refuse_infinity(path.target.role, path.target.space)
-        log_z.append(float(population.log_z))
-        tunings.append(tuning)
-        moves.append(count)
-        clouds += [particles] * keep_clouds
-        walker.report("pilot 1", betas[-1])
-        if betas[-1] == 1 or len(lengths) == schedule.max_levels or (lengths and stop(population)):
-            return Survey(
-                betas, lengths, log_z, TuningTable(betas, tunings, moves), population, clouds
-            )
-        betas.append(schedule.next_beta(path, particles, population.log_weights, betas[-1]))
-        population, length = weigh(path, population, betas[-1])
-        lengths.append(float(length))
+        betas, table, log_z = survey.betas, survey.table, float(population.log_z)
+        walker.report("pilot 1", betas[-1], {"beta": betas[-1], "log_z": log_z})
+        return replace(
+            survey,
+            log_z=[*survey.log_z, log_z],
+            table=TuningTable(betas, [*table.tunings, tuning], [*table.moves, count]),
+            population=population.moved_to(particles),
+            clouds=survey.clouds + [particles] * keep_clouds,
+        )
+
+    def first() -> Survey:
+        population = _survivors(walker, size)
+        blank = Survey([0.0], [], [], TuningTable([], [], []), population)
+        return mixed(blank, population, kernel.initial_tuning(path.target.space.like))
+
+    def step(survey: Survey, done: int) -> Survey | None:
+        population, beta = survey.population, survey.betas[-1]
+        if beta == 1 or done == schedule.max_levels or (done and stop(population)):
+            return None
+        beta = schedule.next_beta(path, population.particles, population.log_weights, beta)
+        population, length = weigh(path, population, beta)
+        betas, lengths = [*survey.betas, beta], [*survey.lengths, float(length)]
+        survey = replace(survey, betas=betas, lengths=lengths)
+        return mixed(survey, population, survey.table.tunings[-1])
+
+    return walker.loop("survey", first, step, [size, schedule.ess, keep_clouds])
 
 
 def mix(walker: Walker, particles: Particles, tuning: Tuning) -> tuple[Particles, Tuning, int]:
@@ -174,17 +186,24 @@ def _measure(
     walker: Walker, size: int, betas: list[float], table: TuningTable, stage: str
 ) -> Survey:
     """A round on given levels with one frozen kernel step each, as the real run will take."""
-    population = _survivors(walker, size)
-    lengths, log_z = [], [population.log_z]
-    for done, beta in enumerate(betas[1:], 1):
+
+    def first() -> tuple[Population, Tensor]:
+        population = _survivors(walker, size)
+        return population, population.log_z.repeat(len(betas), 2)
+
+    def step(state: tuple[Population, Tensor], done: int) -> tuple[Population, Tensor] | None:
+        if (done := done + 1) == len(betas):
+            return None
+        (population, figures), beta = state, betas[done]
         level = anneal(walker, population, beta, table.at(beta), resample_below=0.5)
-        population = level.population
-        lengths.append(level.length)
-        log_z.append(population.log_z)
-        walker.report(stage, done / (len(betas) - 1))
-    return Survey(
-        betas, torch.stack(lengths).tolist(), torch.stack(log_z).tolist(), table, population
-    )
+        log_z = level.population.log_z
+        figures[done] = torch.stack([level.length, log_z])  # beyond what the old state counts
+        walker.report(stage, done / (len(betas) - 1), {"beta": beta, "log_z": log_z})
+        return level.population, figures
+
+    population, figures = walker.loop(stage, first, step, [size, betas])
+    lengths, log_z = figures.T.tolist()
+    return Survey(betas, lengths[1:], log_z, table, population)
 
 
 def _tune_schedule(walker: Walker, survey: Survey, schedule: TunedSchedule, size: int) -> Plan:

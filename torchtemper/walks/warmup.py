@@ -11,6 +11,8 @@ from torchtemper.walks.walker import Walker
 _POOL = 1024
 _WINDOW_ENDS = (0.15, 0.3, 0.7)
 
+_State = tuple[Particles, Tuning, list[Particles]]
+
 
 def warm_up(
     walker: Walker, particles: Particles, tuning: Tuning, steps: int
@@ -23,20 +25,25 @@ def warm_up(
     weights = torch.full_like(particles.beta, 1 / len(particles))
     boldness = min(1.0, math.sqrt(len(particles)) / 2)
     ends = sorted({round(share * steps) for share in _WINDOW_ENDS} | {steps})
-    for first, end in zip([0, *ends], ends, strict=False):
-        pool, gap = [], math.ceil((end - first) * len(particles) / (2 * _POOL))
-        for step in range(first, end):
-            move = walker.move(particles, tuning)
-            particles = move.particles
-            tuning = walker.kernel.adapt(
-                tuning, move, weights, boldness / math.sqrt(1 + (step - first) / 4)
-            )
-            if 2 * step >= first + end - 1 and (end - 1 - step) % gap == 0:
-                pool.append(particles)
-            walker.report("warm-up", (step + 1) / steps)
-        if end < steps and len(pool) * len(particles) >= 10:
+
+    def advance(state: _State, step: int) -> _State | None:
+        if step == steps:
+            return None
+        particles, tuning, pool = state
+        first, end = next(pair for pair in zip([0, *ends], ends, strict=False) if step < pair[1])
+        move = walker.move(particles, tuning)
+        rate = boldness / math.sqrt(1 + (step - first) / 4)
+        tuning = walker.kernel.adapt(tuning, move, weights, rate)
+        gap = math.ceil((end - first) * len(particles) / (2 * _POOL))
+        if 2 * step >= first + end - 1 and (end - 1 - step) % gap == 0:
+            pool = [*pool, move.particles]
+        if step + 1 == end < steps and len(pool) * len(particles) >= 10:
             cloud = concatenate(pool)
-            tuning = walker.kernel.calibrate(
-                walker.path, tuning, cloud, torch.full_like(cloud.beta, 1 / len(cloud))
-            )
+            equal = torch.full_like(cloud.beta, 1 / len(cloud))
+            tuning = walker.kernel.calibrate(walker.path, tuning, cloud, equal)
+        walker.report("warm-up", (step + 1) / steps, {"acceptance": move.acceptance.mean()})
+        return move.particles, tuning, pool if step + 1 < end else []
+
+    start: _State = particles, tuning, []
+    particles, tuning, _ = walker.loop("warm-up", lambda: start, advance, [len(particles), steps])
     return particles, tuning

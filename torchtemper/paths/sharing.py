@@ -1,0 +1,30 @@
+"""Split each batch of evaluations among the ranks of a group."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.paths.evaluator import Evaluator
+from torchtemper.runtime.ranks import Ranks
+
+
+class _SharedEvaluator(Evaluator):
+    """Every rank passes the same batch, evaluates its own rows, and gets the values of all."""
+
+    def __init__(self, evaluator: Evaluator, ranks: Ranks) -> None:
+        vars(self).update(vars(evaluator))
+        self.ranks = ranks
+
+    def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> tuple[Tensor, ...]:
+        if not self.ranks.share(len(z)):
+            return tuple(super().__call__(z, beta, gradient))
+        rows = self.ranks.rows(len(z))
+        own: Sequence[Tensor] = super().__call__(z[rows], beta[rows], gradient)
+        return self.ranks.join("evaluation", tuple(own), z, beta)
+
+
+def share_evaluations(path: Path, ranks: Ranks) -> None:
+    """Make a bound path share its work, wherever the ranks do not hold rows of their own."""
+    if ranks.size > 1 and hasattr(path, "_evaluator"):
+        path._evaluator = _SharedEvaluator(path._evaluator, ranks)
