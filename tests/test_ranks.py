@@ -1,0 +1,231 @@
+"""Two and three real processes share a run, over gloo on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+from calls import CALLS, assert_same, call
+from processes import LOOPBACK, needs_fork, on_ranks
+from support import Conjugate, assert_log_z, assert_within, quietly
+from test_dragging import gamma_chain
+from torch.distributions import Normal, Uniform
+
+import torchtemper as tt
+from torchtemper.samplers.checkpoint import Checkpoint
+from torchtemper.stats.weights import spreads
+
+pytestmark = needs_fork
+
+ROOT = Path(__file__).parent.parent
+
+
+def every_call(group):
+    return {name: call(name, group=group) for name in CALLS}
+
+
+def test_every_method_gives_all_ranks_the_same_whole_result(tmp_path):
+    first, second = on_ranks(2, tmp_path, every_call)
+    for name in CALLS:
+        assert_same(first[name], second[name])
+    assert len(first["AIS"]) == 2 * 67 and len(first["AIS"].levels[0.5]) == 67
+    assert len(first["SMC"]) == len(first["MCMC"]) == 67
+    assert_log_z(first["sample by weighting"], -2.53102)
+    assert_within((first["rare_event"].log_z, first["rare_event"].log_z_se), -3.78318)
+    assert float(first["minimize"].point) == pytest.approx(torch.pi, abs=0.01)
+
+
+KNOWN = {
+    "AIS": {"schedule": tt.linear_schedule(12), "kernel": tt.HMC(steps=2)},
+    "SMC": {"kernel": tt.RandomWalk()},
+    "AIMS": {},
+    "ParallelTempering": {"kernel": tt.RandomWalk(), "replicas": 100, "warmup": 16, "thin": 2},
+}
+
+
+def known_answers(group):
+    problem, rows, results, shares = Conjugate(), Counter(), {}, {}
+
+    def counted(x):
+        rows[name] += len(x["p"])
+        return problem.log_likelihood(x)
+
+    for name, settings in KNOWN.items():
+        target = tt.Posterior(problem.target._prior[0], counted)
+        results[name] = getattr(tt, name)(target, **settings)(1000, seed=0, group=group)
+        shares[name] = rows[name] / results[name].evaluations
+    dragging = tt.Dragging(gamma_chain(), kernel=tt.RandomWalk(), chains=200, warmup=40, levels=2)
+    with quietly():
+        return results, shares, dragging(2000, seed=0, group=group)
+
+
+def test_three_uneven_shards_find_known_answers_with_a_third_of_the_work_each(tmp_path):
+    outcomes = on_ranks(3, tmp_path, known_answers)
+    for name, result in outcomes[0][0].items():
+        assert result.warnings == []
+        assert_log_z(result, Conjugate.log_z())
+        Conjugate().assert_means(result)
+        for results, shares, _ in outcomes:
+            assert_same(results[name], result)
+            assert 0.3 < shares[name] < 0.4
+    assert len(outcomes[0][0]["AIS"].samples["p"].unique()) == 1000  # the streams are independent
+    assert_within(outcomes[0][2].expectation(lambda p: p["y"]), 3.0)
+
+
+def summaries(group):
+    """Only the first third of the runs has any weight, and some of the others meet NaN."""
+    sent, gather = [], dist.all_gather
+
+    def measured(parts, tensor, group):
+        sent.append(tensor.nbytes)
+        gather(parts, tensor, group)
+
+    def log_likelihood(x):
+        return torch.where(x < 1, 3 * x, torch.where(x < 2.5, -torch.inf, torch.nan))
+
+    kernel = tt.RandomWalk(1e-4, adapt=False)
+    sampler = tt.AIS(
+        tt.Posterior(Uniform(0.0, 3.0), log_likelihood), kernel=kernel, schedule=[0.3, 0.6, 1]
+    )
+    sampler.begin(start=torch.linspace(1e-3, 2.999, 3001), seed=0, group=group).step()
+    dist.all_gather = measured
+    row = sampler.step()
+    dist.all_gather = gather
+    with pytest.raises(RuntimeError, match="holds only its own runs"):
+        sampler.state_dict()
+    with quietly():
+        return sum(sent), row, sampler.result(), sampler.resume()
+
+
+def test_ais_sends_only_summaries_and_they_are_those_of_all_runs(tmp_path):
+    for sent, row, so_far, result in on_ranks(2, tmp_path, summaries):
+        assert sent < 400
+        for name, value in {"ess": so_far.ess, **spreads(so_far.log_weights)}.items():
+            assert row[name] == pytest.approx(float(value))
+        assert row["acceptance"] > 0.99 and row["moved"] > 0.98
+        for name in ("log_z", "log_z_se"):
+            assert result.history[name][-1] == pytest.approx(float(getattr(result, name)))
+        assert float(result.log_z.exp()) == pytest.approx(2.1206, abs=0.01)
+        assert result.evaluations == 4 * 3001
+        assert any("returned NaN" in warning and "at 2." in warning for warning in result.warnings)
+
+
+def small(group, sampler=tt.AIS, n=101, seed=0, centre=0.0, fails=None, **options):
+    def log_likelihood(x):
+        if fails:
+            raise ZeroDivisionError("on purpose")
+        return -4 * (x - centre) ** 2
+
+    target = tt.Posterior(Normal(0.0, 1.0), log_likelihood)
+    with quietly():
+        return sampler(target, schedule=tt.linear_schedule(8))(n, seed=seed, group=group, **options)
+
+
+def error_of(work, *arguments, **options):
+    try:
+        work(*arguments, **options)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+CHANGES = {
+    "rank 0 has n = 101, where this call has 102": {"n": 102},
+    "rank 0 has seed = 0": {"seed": 1},
+    "rank 0 has another target": {"centre": 0.01},
+    "rank 0 has sampler = 'AIS'": {"sampler": tt.SMC},
+    "rank 0 has no checkpoint": {"checkpoint": "never-written.pt"},
+    "n must be an integer": {"n": 0},
+    "on purpose": {"fails": [True]},
+}
+
+
+def disagreements(group):
+    odd = dist.get_rank() == 1
+    errors = [error_of(small, group, **change if odd else {}) for change in CHANGES.values()]
+    sampler = tt.SMC(tt.Posterior(Normal(0.0, 1.0), torch.neg)).begin(64, group=group)
+    return errors, error_of(sampler.result if odd else sampler.step), small(group)
+
+
+def test_ranks_that_disagree_all_get_an_error_and_can_go_on(tmp_path):
+    outcomes = on_ranks(3, tmp_path, disagreements)
+    for rank, (errors, other_call, result) in enumerate(outcomes):
+        for words, error in zip(CHANGES, errors, strict=True):
+            assert words in error and ("Rank 1 of the group failed" in error) == (rank != 1)
+        assert "out of step" in other_call
+        assert_same(result, outcomes[0][2])
+
+
+def fails_and_resumes(group, folder):
+    outcomes = []
+    for stage in ("pilot 1", "run"):
+        fails, stages, path = [], [], folder / f"{stage}.pt"
+
+        def arm(entry, stage=stage, fails=fails):
+            if entry["stage"] == stage and dist.get_rank() == 1:
+                fails.append(True)
+
+        error = error_of(small, group, fails=fails, checkpoint=path, callback=arm)
+        outcomes.append((error, small(group, checkpoint=path, callback=stages.append), stages[0]))
+    return small(group), outcomes
+
+
+def test_an_exception_on_one_rank_ends_all_and_loses_no_level(tmp_path):
+    for unbroken, outcomes in on_ranks(2, tmp_path, fails_and_resumes, tmp_path):
+        for (error, resumed, entry), stage in zip(outcomes, ["pilot 1", "run"], strict=True):
+            assert "ZeroDivisionError: on purpose" in error
+            assert entry["stage"] == stage and entry["progress"] > 1 / 8
+            assert_same(resumed, unbroken)
+
+
+def dies(group, path):
+    def callback(entry):
+        if entry["stage"] == "run" and entry["progress"] == 0.5 and dist.get_rank() == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    return small(group, checkpoint=Checkpoint(path, every=0), callback=callback)
+
+
+def resumes(group, path):
+    entries = []
+    return small(group, checkpoint=path, callback=entries.append), len(entries), small(group)
+
+
+def test_a_dead_rank_ends_the_job_which_resumes_on_any_number_of_ranks(tmp_path):
+    path, copy = tmp_path / "run.pt", tmp_path / "copy.pt"
+    first, dead, last = on_ranks(3, tmp_path, dies, path)
+    assert dead is None and "has died" in str(first) and "has died" in str(last)
+    copy.write_bytes(path.read_bytes())
+    for resumed, levels, unbroken in on_ranks(3, tmp_path, resumes, path):
+        assert levels == 4
+        assert_same(resumed, unbroken)
+    alone, levels, _ = resumes(None, copy)
+    assert levels == 4 and len(alone) == 101
+    assert_log_z(alone, -1.09861)
+
+
+def run_program(folder, *arguments):
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": LOOPBACK}
+    environment["CUDA_VISIBLE_DEVICES"] = ""
+    return subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=environment, text=True
+    )
+
+
+def test_the_torchrun_example(tmp_path):
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    example = [ROOT / "examples" / "torchrun.py", "--particles=65", "--hidden=1"]
+    output = run_program(tmp_path, *launch, *example)
+    assert output.count("beta 1.0000") == output.count("<SMC: log Z = -") == 1
+    assert (tmp_path / "torchrun-checkpoint.pt").exists()
+
+
+def test_the_timing_script(tmp_path):
+    options = ["--particles=8", "--rows=8", "--levels=2", "--repeats=1"]
+    table = run_program(tmp_path, ROOT / "scripts" / "ranks.py", *options)
+    assert "\n| AIS | 88 | " in table and "\n| SMC | 88 | " in table
