@@ -1,6 +1,7 @@
 """Fitted densities against SciPy, and fits against the laws that made their points."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from torch.distributions import Bernoulli, Normal
 import torchtemper as tt
 from torchtemper.families.fitting import refit
 from torchtemper.runtime.records import pack, unpack
+from torchtemper.runtime.trees import map_tensors
 
 FAMILIES = {
     "mean": tt.NormalFamily(covariance="fixed"),
@@ -49,6 +51,50 @@ def test_density_and_draws_match_scipy(df, dense):
     assert stats.kstest(x.sum(-1).flatten(), cdf_of_sum).pvalue > P_FLOOR
     assert torch.autograd.gradcheck(mixture.log_prob, x[0, :2].clone().requires_grad_())
     assert torch.equal(unpack(pack(mixture), x.device).log_prob(x), mixture.log_prob(x))
+
+
+def low_rank_pair(dim, df):
+    """Two components, and the matrices of their factors."""
+    loc, scale = torch.randn(2, dim).double(), torch.rand(2, dim).double() + 0.5
+    axes = torch.linalg.qr(torch.randn(2, dim, 2).double()).Q
+    stretches = torch.tensor([[0.1, 5.0], [2.0, 0.01]]).double()
+    mixture = tt.Mixture(loc, scale, torch.tensor([0.0, 1.0]), df, axes=axes, stretches=stretches)
+    inner = torch.eye(dim) + axes @ (stretches - 1).diag_embed() @ axes.mT
+    return mixture, scale.diag_embed() @ inner
+
+
+@pytest.mark.parametrize(("dim", "df"), [(3, 3.0), (40, math.inf)])
+def test_low_rank_density_and_draws_match_scipy(dim, df):
+    mixture, factors = low_rank_pair(dim, df)
+    x = mixture.sample((4000,))
+    parts = list(zip(mixture.weights.numpy(), mixture.loc, factors @ factors.mT, strict=True))
+    density = sum(w * stats.multivariate_t(m, c, df=df).pdf(x) for w, m, c in parts)
+    np.testing.assert_allclose(mixture.log_prob(x), np.log(density), rtol=1e-8)
+
+    for view in (mixture.axes[1] / mixture.scale[1, :, None]).T:
+
+        def cdf(s, v=view):
+            return sum(w * stats.t(df, m @ v, (v @ c @ v).sqrt()).cdf(s) for w, m, c in parts)
+
+        assert stats.kstest(x @ view, cdf).pvalue > P_FLOOR
+    assert torch.autograd.gradcheck(mixture.log_prob, x[:2].clone().requires_grad_())
+    assert torch.equal(unpack(pack(mixture), x.device).log_prob(x), mixture.log_prob(x))
+    moved = map_tensors(torch.Tensor.float, mixture).log_prob(x.float())
+    torch.testing.assert_close(moved, mixture.log_prob(x).float(), rtol=1e-3, atol=1e-3)
+
+
+def test_a_low_rank_start_is_refitted_along_its_axes_or_changes_form():
+    truth, factors = low_rank_pair(130, math.inf)
+    start = replace(truth, loc=truth.loc + 0.01, scale=1.2 * truth.scale)
+    start, x = replace(start, stretches=truth.stretches.sqrt()), truth.sample((4000,))
+    fit = tt.MixtureFamily(df=math.inf, max_components=2).fit(x, start=start)
+    assert_within(((fit.stretches / truth.stretches).log(), 2000**-0.5), 0.0)
+    assert_within(((fit.scale / truth.scale).log(), (2000 * 128) ** -0.5), 0.0)
+
+    nothing = torch.full((4000,), -math.inf)
+    for covariance, mask in [("full", 1), ("diagonal", torch.eye(130))]:
+        kept = tt.MixtureFamily(covariance=covariance).fit(x, nothing, start=truth)
+        torch.testing.assert_close(covariances(kept), factors @ factors.mT * mask)
 
 
 def test_any_square_factor_keeps_its_covariance():
@@ -141,6 +187,9 @@ def test_degenerate_points_give_a_usable_density(family, dtype):
         (lambda: tt.NormalFamily().fit(torch.ones(5, 1), start=two_components(3)), "1 columns"),
         (lambda: tt.Mixture(torch.ones(2), torch.ones(2), torch.ones(1)), r"loc \[k, d\]"),
         (lambda: tt.Mixture(torch.ones(1, 2), torch.zeros(1, 2), torch.ones(1)), "positive"),
+        (lambda: replace(low_rank_pair(3, 3)[0], stretches=None), r"stretches \[k, r\]"),
+        (lambda: replace(low_rank_pair(3, 3)[0], stretches=torch.zeros(2, 2)), "positive"),
+        (lambda: replace(low_rank_pair(3, 3)[0], axes=torch.ones(2, 3, 2)), "orthonormal"),
         (lambda: two_components(3).log_prob(torch.ones(4, 3)), r"shape \[\.\.\., 2\]"),
         (lambda: tt.FittedPath(two_components(3)).bind(Conjugate().target), "flat coordinates"),
         (lambda: tt.FittedPath(two_components(3), prior_share=1), "prior_share"),

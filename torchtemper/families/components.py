@@ -1,14 +1,14 @@
 """Choose the number of components, by splitting them all and merging back what did not pay."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchtemper.families import em
 from torchtemper.families.em import Assignment, Cloud
-from torchtemper.families.mixture import Mixture
+from torchtemper.families.mixture import Mixture, mixture_of
+from torchtemper.stats.scales import concatenate
 
 Fitted = tuple[Mixture, Assignment]
 
@@ -39,9 +39,9 @@ def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool) -> Fitted:
 def with_scouts(mixture: Mixture, points: Tensor, weight: float) -> Mixture:
     """`mixture` with a component of this weight at each point, shaped like the one nearest it."""
     nearest = mixture._nearest(points)
-    return Mixture(
+    return mixture_of(
         torch.cat([mixture.loc, points]),
-        torch.cat([mixture.scale, mixture.scale[nearest]]),
+        concatenate([mixture._form, mixture._form[nearest]]),
         torch.cat([mixture.weights, points.new_full((len(points),), weight)]).log(),
         mixture.df,
     )
@@ -131,9 +131,4 @@ def _axes(matrices: Tensor) -> Tensor:
 
 
 def _rows(mixture: Mixture, rows: Tensor) -> Mixture:
-    return replace(
-        mixture,
-        loc=mixture.loc[rows],
-        scale=mixture.scale[rows],
-        log_weights=mixture.log_weights[rows],
-    )
+    return mixture_of(mixture.loc[rows], mixture._form[rows], mixture.log_weights[rows], mixture.df)

@@ -1,13 +1,16 @@
 """Weighted expectation-maximisation for a mixture of normal or Student-t components."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtemper.families.mixture import Mixture
+from torchtemper.families.mixture import Mixture, mixture_of
+from torchtemper.runtime.trees import select
+from torchtemper.stats.scales import Dense, Scale
 from torchtemper.stats.spread import shrunk_correlation
 
 _TINY = 1e-100  # its cube is still a normal float; subnormal ones are slow
@@ -26,7 +29,7 @@ class Cloud:
     weights: Tensor
     dtype: torch.dtype
 
-    @property
+    @cached_property
     def ess(self) -> float:
         return 1 / float(self.weights.square().sum())
 
@@ -52,8 +55,12 @@ def assign(mixture: Mixture, cloud: Cloud) -> Assignment:
     whitened = mixture._whiten(cloud.points)
     squares = whitened.square().sum(1).clamp(max=1e300)
     joint = mixture._log_joint(squares, mixture.df)
-    log_prob = joint.logsumexp(0)
-    pulls = shares = (joint - log_prob).clamp(min=math.log(_TINY)).exp()
+    if len(mixture) == 1:
+        log_prob, shares = joint[0], torch.ones_like(joint)
+    else:
+        log_prob = joint.logsumexp(0)
+        shares = (joint - log_prob).clamp(min=math.log(_TINY)).exp()
+    pulls = shares
     if mixture.df < math.inf:
         pulls = shares * ((mixture.df + mixture.dim) / (mixture.df + squares))
     return Assignment(shares, pulls, whitened, float(cloud.weights @ log_prob))
@@ -65,19 +72,18 @@ def update(mixture: Mixture, cloud: Cloud, seen: Assignment, rescale: bool = Tru
     A starved component stays where it is, unless it is the only one.
     """
     weights = _rows_to_one(seen.pulls * cloud.weights)
-    loc, scale = weights @ cloud.points, mixture.scale
+    loc, form = weights @ cloud.points, mixture._form
     if rescale:
-        scale = _new_scale(mixture, seen.whitened, weights)
-        scale = _resolvable(scale, loc, torch.finfo(cloud.dtype))
-    sound = (loc.sum(1) + scale.flatten(1).sum(1)).to(cloud.dtype).isfinite()
+        form = _resolvable(_rescaled(form, seen.whitened, weights), loc, torch.finfo(cloud.dtype))
+    sound = torch.cat([loc, *(part.flatten(1) for part in form.tensors)], 1)
+    sound = sound.sum(1).to(cloud.dtype).isfinite()
     if len(mixture) > 1:
         sound &= ~starved(mixture, cloud, seen)
-    return Mixture(
-        torch.where(sound[:, None], loc, mixture.loc),
-        torch.where(sound.reshape(-1, *[1] * (scale.ndim - 1)), scale, mixture.scale),
-        (seen.shares @ cloud.weights).clamp(min=_LEAST_WEIGHT).log(),
-        mixture.df,
-    )
+    if not sound.all():
+        loc = select(sound, loc, mixture.loc)
+        form = form.map(partial(select, sound), mixture._form)
+    log_weights = (seen.shares @ cloud.weights).clamp(min=_LEAST_WEIGHT).log()
+    return mixture_of(loc, form, log_weights, mixture.df)
 
 
 def improve(
@@ -106,26 +112,29 @@ def standardized(whitened: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return centred * variance.clamp(min=_TINY).rsqrt(), variance[..., 0]
 
 
-def _new_scale(mixture: Mixture, whitened: Tensor, weights: Tensor) -> Tensor:
+def _rescaled(form: Scale, whitened: Tensor, weights: Tensor) -> Scale:
     """Few effective points change a scale little, and fewer than d change no correlation."""
-    standard, variance = standardized(whitened, weights)
+    standard, variance = standardized(form.spokes(whitened.mT).mT, weights)
     trust = (1 - weights.square().sum(1, keepdim=True)).clamp(min=_TINY)
-    stretch = torch.where(variance > 1e-24, (variance / trust) ** (trust / 2), 1.0)
-    if not mixture.dense:
-        return mixture.scale * stretch
-    scale = mixture.scale * stretch[:, None]
-    root, failed = torch.linalg.cholesky_ex(torch.vmap(shrunk_correlation)(standard.mT, weights))
-    known = (failed == 0) & ((1 - trust[:, 0]) * (mixture.dim + 2) < 1)
-    return torch.where(known[:, None, None], scale @ root, scale)
+    form = form.stretched(torch.where(variance > 1e-24, (variance / trust) ** (trust / 2), 1.0))
+    if not isinstance(form, Dense):
+        return form
+    if len(weights) == 1:
+        correlation = shrunk_correlation(standard[0].mT, weights[0])[None]
+    else:
+        correlation = torch.vmap(shrunk_correlation)(standard.mT, weights)
+    root, failed = torch.linalg.cholesky_ex(correlation)
+    known = (failed == 0) & (trust[:, 0] > 1 - 1 / (form.rank + 2))
+    return Dense(select(known, form.scale @ root, form.scale))
 
 
-def _resolvable(scale: Tensor, loc: Tensor, precision: torch.finfo) -> Tensor:
+def _resolvable(form: Scale, loc: Tensor, precision: torch.finfo) -> Scale:
     """The scale, widened to a few rounding steps where it is finer."""
-    least = 4 * precision.eps * loc.abs() + precision.tiny**0.5
-    if scale.ndim == 2:
-        return torch.maximum(scale, least)
+    least, scale = 4 * precision.eps * loc.abs() + precision.tiny**0.5, form.scale
+    if not isinstance(form, Dense):
+        return replace(form, scale=torch.maximum(scale, least))
     least = least + 4 * precision.eps * scale.abs().amax(2)
-    return scale + (least - scale.diagonal(dim1=1, dim2=2)).clamp(min=0).diag_embed()
+    return Dense(scale + (least - scale.diagonal(dim1=1, dim2=2)).clamp(min=0).diag_embed())
 
 
 def _rows_to_one(values: Tensor) -> Tensor:

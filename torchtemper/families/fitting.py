@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchtemper.families import components, em
 from torchtemper.families.em import Cloud
-from torchtemper.families.mixture import Mixture, checked_df
+from torchtemper.families.mixture import Mixture, checked_df, mixture_of
 from torchtemper.runtime import checks
 from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.precision import wide
+from torchtemper.stats.scales import Scale
 from torchtemper.stats.spread import standardize, weighted_quantile
 
 Covariance = Literal["auto", "full", "diagonal", "fixed"]
@@ -37,6 +38,7 @@ class Family:
 
         Points that are not finite, or whose log weight is not, are left out. What the rest cannot
         tell is kept from `start`, an earlier fit, or else from the points' unweighted spread.
+        Above 128 coordinates, `"auto"` keeps the axes of a low-rank `start` and refits its widths.
         """
         cloud = _cloud(points, log_weights, start)
         with plain_mode(points.device):
@@ -51,12 +53,13 @@ class Family:
 
     def _shaped(self, mixture: Mixture) -> Mixture:
         """The nearest mixture with this family's tails and form of scale."""
-        scale = mixture.scale
-        dense = {"auto": 1 < mixture.dim <= _MOST_DENSE, "full": True, "fixed": mixture.dense}
-        if dense.get(self.covariance, False) != mixture.dense:
-            scale = scale.norm(dim=2) if mixture.dense else scale.diag_embed()
+        form, auto = mixture._form, self.covariance == "auto"
+        if self.covariance == "full" or (auto and 1 < mixture.dim <= _MOST_DENSE):
+            form = form.as_dense()
+        elif self.covariance == "diagonal" or (auto and mixture.dense):
+            form = Scale(form.widths())
         df = self.df or min(2 * mixture.df, _lightest_df(mixture.dim))
-        return replace(mixture, scale=scale, df=df)
+        return mixture_of(mixture.loc, form, mixture.log_weights, df)
 
 
 class NormalFamily(Family):
@@ -134,7 +137,9 @@ def _cloud(points: Tensor, log_weights: Tensor | None, start: Mixture | None) ->
     if logs.shape != values.shape[:1]:
         raise ValueError(f"log_weights has shape {list(logs.shape)}, not [{len(values)}].")
     kept = (logs + values.sum(1)).isfinite()
-    return Cloud(values[kept], logs[kept].softmax(0), points.dtype) if kept.any() else None
+    if not kept.all():
+        values, logs = values[kept], logs[kept]
+    return Cloud(values, logs.softmax(0), points.dtype) if len(values) else None
 
 
 def _outline(points: Tensor, rescale: bool) -> Mixture:
@@ -160,8 +165,9 @@ def _with_safe_tails(mixture: Mixture, seen: em.Assignment, cloud: Cloud) -> Mix
 
 
 def _widened(mixture: Mixture) -> Mixture:
-    return replace(mixture, loc=wide(mixture.loc))
+    return _like(mixture, wide(mixture.loc))
 
 
 def _like(mixture: Mixture, points: Tensor) -> Mixture:
-    return replace(mixture, loc=mixture.loc.to(points))
+    loc = mixture.loc.to(points)
+    return mixture if loc is mixture.loc else replace(mixture, loc=loc)

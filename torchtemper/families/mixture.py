@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 import torch
@@ -11,6 +11,10 @@ from torch.distributions import Gamma, constraints
 
 from torchtemper.runtime import checks
 from torchtemper.runtime.records import record
+from torchtemper.stats.scales import Dense, LowRank, Scale
+
+_MOST_SMALL = 32  # dimensions, up to which time goes on the number of operations, not their size
+_LEAST_LOG_SHARE = -40.0
 
 
 @record("mixture")
@@ -26,6 +30,9 @@ class Mixture:
             may be given; the lower triangle with the same S Sᵀ is kept.
         log_weights: `[k]`, up to a constant.
         df: Degrees of freedom. Infinity gives normal components.
+        axes: `[k, d, r]` orthonormal directions U, for the low-rank factor
+            S = diag(`scale`) (I + U (diag(`stretches`) - I) Uᵀ).
+        stretches: `[k, r]`, how many times wider than the diagonal S is along each of `axes`.
 
     Example:
         >>> q = Mixture(torch.tensor([[-3.0], [3.0]]), torch.ones(2, 1), torch.zeros(2), df=4)
@@ -37,6 +44,9 @@ class Mixture:
     scale: Tensor
     log_weights: Tensor
     df: float = math.inf
+    _: KW_ONLY
+    axes: Tensor | None = None
+    stretches: Tensor | None = None
 
     support: ClassVar[constraints.Constraint] = constraints.real_vector
 
@@ -44,26 +54,27 @@ class Mixture:
         _check_shapes(self.loc, self.scale, self.log_weights)
         self.df = checked_df(self.df)
         self.scale, self.log_weights = self.scale.to(self.loc), self.log_weights.to(self.loc)
+        if self.axes is not None or self.stretches is not None:
+            self.axes, self.stretches = _checked_axes(self.scale, self.axes, self.stretches)
         if self.dense:
-            self.scale = _lower_triangle(self.scale)
-            eye = torch.eye(self.dim, dtype=self.loc.dtype, device=self.loc.device)
-            self._inverse = torch.linalg.solve_triangular(self.scale, eye, upper=False)
-            log_volume = self.scale.diagonal(dim1=1, dim2=2).log().sum(1)
-        else:
-            self._inverse = self.scale.reciprocal()[..., None]
-            log_volume = self.scale.log().sum(1)
-        self._offsets = (self.log_weights.log_softmax(0) - log_volume)[:, None]
-        if not (log_volume + self.loc.sum(1) + self.weights).isfinite().all():
+            self.scale = Dense.of(self.scale).scale
+        form = self._form
+        # Held as bare tensors, which follow a target that is moved.
+        self._dual, self._centres = form.dual().tensors, self.loc.unsqueeze(2)
+        log_volume = form.log_volume()
+        self._offsets = (self.log_weights.log_softmax(0) - log_volume).unsqueeze(1)
+        self._peaks = self._offsets + _log_peak(self.dim, self.df)
+        if not math.isfinite((log_volume + self.loc.sum(1) * 0 + self.weights).sum().item()):
             raise ValueError(
-                "A Mixture needs a finite loc, a positive or invertible scale, and log_weights "
-                "with a finite entry and no NaN."
+                "A Mixture needs a finite loc, a positive or invertible scale, positive "
+                "stretches if any, and log_weights with a finite entry and no NaN."
             )
 
     def __len__(self) -> int:
         return len(self.loc)
 
     def __repr__(self) -> str:
-        form = "dense" if self.dense else "diagonal"
+        form = self._form.name
         return f"<Mixture of {len(self)} in {self.dim} dimensions, {form}, df = {self.df:.3g}>"
 
     @property
@@ -87,35 +98,60 @@ class Mixture:
         if self.df < math.inf:
             half = self.loc.new_full((), self.df / 2)
             noise = noise * Gamma(half, half, validate_args=False).sample((n, 1)).rsqrt()
+        if len(self) == 1:
+            return (self._form.push(noise)[0] + self.loc).reshape(*shape, self.dim)
         labels = torch.multinomial(self.weights, max(n, 1), replacement=True)[:n]
-        for k, scale in enumerate(self.scale):
-            own = noise[labels == k]
-            noise[labels == k] = self.loc[k] + (own @ scale.mT if self.dense else own * scale)
+        groups = labels.argsort().split(labels.bincount(minlength=len(self)).tolist())
+        for k, own in enumerate(groups):
+            noise[own] = self._form[k].push(noise[own]) + self.loc[k]
         return noise.reshape(*shape, self.dim)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density of `[..., d]` points."""
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"Points must have shape [..., {self.dim}], not {list(x.shape)}.")
-        joint = self._log_joint(self._whiten(x.reshape(-1, self.dim)).square().sum(1), self.df)
-        return (joint[0] if len(self) == 1 else joint.logsumexp(0)).reshape(x.shape[:-1])
+        if x.ndim != 2:
+            return self.log_prob(x.reshape(-1, self.dim)).reshape(x.shape[:-1])
+        joint = self._log_joint(self._squares(x), self.df)
+        if len(self) == 1:
+            return joint.squeeze(0)
+        if self.dim > _MOST_SMALL:  # a far component's gradient would be subnormal, which is slow
+            joint = joint.clamp(min=joint.detach().amax(0) + _LEAST_LOG_SHARE)
+        return joint.logsumexp(0)
+
+    @property
+    def _form(self) -> Scale:
+        if self.axes is None or self.stretches is None:
+            return Dense(self.scale) if self.dense else Scale(self.scale)
+        return LowRank(self.scale, self.axes, self.stretches)
 
     def _whiten(self, x: Tensor) -> Tensor:
         """Sₖ⁻¹ (x - locₖ) as `[k, d, n]`. With the points last, a small d costs no speed."""
-        centred = x.mT.contiguous() - self.loc[..., None]
-        return self._inverse @ centred if self.dense else centred * self._inverse
+        return type(self._form)(*self._dual).pull_columns(x.mT.contiguous() - self._centres)
+
+    def _squares(self, x: Tensor) -> Tensor:
+        """`[k, n]` squared lengths of the whitened points."""
+        if self.dim <= _MOST_SMALL:
+            whitened = self._whiten(x)
+            return (whitened * whitened).sum(1)
+        whitened = type(self._form)(*self._dual).pull(x - self._centres.mT)
+        return whitened.square().sum(2)
 
     def _nearest(self, x: Tensor) -> Tensor:
         """`[n]`: the component to which each point is closest, in that component's own units."""
-        return self._whiten(x).square().sum(1).argmin(0)
+        return self._squares(x).argmin(0)
 
     def _log_joint(self, squares: Tensor, df: float) -> Tensor:
         """`[k, n]` log wₖ qₖ(x), from the squared lengths of the whitened points."""
+        peaks = self._peaks if df == self.df else self._offsets + _log_peak(self.dim, df)
         if df == math.inf:
-            return self._offsets - 0.5 * self.dim * math.log(2 * math.pi) - 0.5 * squares
-        power = (df + self.dim) / 2
-        constant = math.lgamma(power) - math.lgamma(df / 2) - self.dim / 2 * math.log(df * math.pi)
-        return self._offsets + constant - power * (squares / df).log1p()
+            return peaks.sub(squares, alpha=0.5)
+        return peaks.sub((squares / df).log1p(), alpha=(df + self.dim) / 2)
+
+
+def mixture_of(loc: Tensor, form: Scale, log_weights: Tensor, df: float) -> Mixture:
+    """The mixture with a batch of scales in any form."""
+    return Mixture(loc, log_weights=log_weights, df=df, **vars(form))
 
 
 def checked_df(df: float) -> float:
@@ -138,7 +174,28 @@ def _check_shapes(loc: Tensor, scale: Tensor, log_weights: Tensor) -> None:
         )
 
 
-def _lower_triangle(factor: Tensor) -> Tensor:
-    if factor.triu(1).any():
-        factor = torch.linalg.qr(factor.mT).R.mT
-    return factor * factor.diagonal(dim1=1, dim2=2).sign()[:, None]
+def _checked_axes(
+    scale: Tensor, axes: Tensor | None, stretches: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    if not (
+        isinstance(axes, Tensor)
+        and isinstance(stretches, Tensor)
+        and axes.ndim == 3
+        and axes.shape[:2] == scale.shape
+        and stretches.shape == axes.shape[::2]
+        and axes.shape[2] < axes.shape[1]
+    ):
+        raise ValueError(
+            "A low-rank Mixture takes scale [k, d], axes [k, d, r] and stretches [k, r] with r < d."
+        )
+    axes, stretches = axes.to(scale), stretches.to(scale)
+    if not (axes.mT @ axes).allclose(torch.ones_like(stretches).diag_embed(), rtol=0, atol=1e-4):
+        raise ValueError("The columns of axes must be orthonormal, as torch.linalg.qr makes them.")
+    return axes, stretches
+
+
+def _log_peak(dim: int, df: float) -> float:
+    """The log density of a standard component at its centre."""
+    if df == math.inf:
+        return -0.5 * dim * math.log(2 * math.pi)
+    return math.lgamma((df + dim) / 2) - math.lgamma(df / 2) - dim / 2 * math.log(df * math.pi)
