@@ -108,18 +108,18 @@ def _same(target: Target, z: Tensor, copies: Tensor) -> bool:
     """The copies have the same prior density and make the network give the same outputs."""
     assert isinstance(target, ModulePosterior)
     own, other = target.space.locate(z), target.space.locate(copies)
-    before, after = (target.network(at.points, target.x[:64]) for at in (own, other))
+    before, after = (target.head(at.points, target.features[:64]) for at in (own, other))
     alike = (after - before).abs().flatten(1).amax(1) <= 1e-4 * before.abs().flatten(1).amax(1)
     return bool(alike.all()) and own.log_prior.allclose(other.log_prior, 1e-5, 1e-5)
 
 
 def _hidden_layers(target: Target) -> list[_Layer]:
-    if not isinstance(target, ModulePosterior) or target.network.layers is None:
+    if not isinstance(target, ModulePosterior) or target.head.layers is None:
         return []
-    network, space = target.network, target.space
+    network, space = target.head, target.space
     linear = [
         p
-        for p in target.network.layers
+        for p in target.head.layers
         if isinstance(network.module.get_submodule(p.rstrip(".")), nn.Linear)
     ]
     columns = {
