@@ -6,18 +6,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchtemper.auto.averaging import best_on_average
 from torchtemper.auto.exploring import Findings, Pilot, run_pilot
 from torchtemper.auto.job import Job
-from torchtemper.auto.modes import centre_of_mass
 from torchtemper.auto.symmetry import FoldedPath
 from torchtemper.families.fitting import MixtureFamily, refit
-from torchtemper.families.mixture import Mixture
+from torchtemper.families.mixture import Mixture, mixture_of
+from torchtemper.kernels import metric
 from torchtemper.kernels.base import Tuning
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.paths.base import Path
 from torchtemper.paths.fitted import FittedPath
 from torchtemper.paths.particles import Particles
 from torchtemper.runtime.precision import wide
+from torchtemper.stats.scales import concatenate
 from torchtemper.stats.weights import effective_size
 from torchtemper.walks.walker import Walker
 
@@ -27,6 +29,7 @@ _NEGLIGIBLE = 12.0  # nats below the largest mass
 _ROUNDS = 5
 _TRIAL_DRAWS = 4096
 _GOOD_SHARE = 0.6
+_FAIR_SHARE = 0.1  # enough to weigh draws by, where a refit would first need annealing
 _MOST_FEW = 16  # dimensions in which a peak lies within its mode's bulk
 _MOST_SEARCHED = 64  # dimensions in which the number of components is chosen afresh
 
@@ -59,13 +62,16 @@ def fit_reference(job: Job, found: Findings) -> Reference:
     """Refit to weighted draws (Evans 1991), annealing first where too few of them carry weight."""
     first = fit = _first_fit(job, found)
     best = latest = try_fit(job, found, first)
+    if fit.dim > _MOST_FEW and len(fit) > 1 and best.share <= _GOOD_SHARE and best.ess > 40:
+        fit = _reweighted(best)
+        best = latest = try_fit(job, found, fit)
     annealed = False
     for _ in range(_ROUNDS):
         if best.share > _GOOD_SHARE:
             break
         z, log_weights = latest.z, latest.log_weights
         if latest.ess < 40 + 4 * fit.dim:
-            if annealed:
+            if annealed or (fit.dim > _MOST_SEARCHED and best.share > _FAIR_SHARE):
                 break
             pilot, annealed = anneal_from(job, latest), True
             if not pilot.finished or len(pilot.survey.population) < 2 * fit.dim:
@@ -106,8 +112,9 @@ def anneal_from(job: Job, reference: Reference) -> Pilot:
 
 def patched(fit: Mixture, points: Tensor) -> Mixture:
     """The fit with a small component on each point, shaped like the one that lies nearest."""
-    nearest = fit._nearest(points)
-    added = Mixture(points, fit.scale[nearest], points.new_zeros(len(points)), fit.df)
+    added = mixture_of(
+        points, fit._form[fit._nearest(points)], points.new_zeros(len(points)), fit.df
+    )
     return _joined([fit, added], [1 - _GUARD_SHARE, _GUARD_SHARE])
 
 
@@ -116,18 +123,15 @@ class _Preconditioned(HMC):
 
     def __init__(self, fit: Mixture, max_steps: int) -> None:
         super().__init__(max_steps=max_steps)
-        self.start = fit.scale[fit.log_weights.argmax()]
+        self.start = fit._form[fit.log_weights.argmax()]
 
     def initial_tuning(self, like: Tensor) -> Tuning:
-        tuning = {
-            k: v for k, v in super().initial_tuning(like).items() if k not in ("factor", "scale")
-        }
-        return {**tuning, "factor" if self.start.ndim == 2 else "scale": self.start}
+        return metric.with_form(super().initial_tuning(like), self.start)
 
     def calibrate(
         self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
     ) -> Tuning:
-        if 2 * len(self.start) > len(particles):
+        if 2 * len(self.start.scale) > len(particles):
             return tuning
         return super().calibrate(path, tuning, particles, weights)
 
@@ -141,17 +145,31 @@ def _first_fit(job: Job, found: Findings) -> Mixture:
     parts = []
     if modes:
         masses = wide(like).new_tensor([mode.log_mass for mode in modes]).softmax(0)
-        loc, scale = (
-            torch.stack(
-                [centre_of_mass(job, mode) if dim > _MOST_FEW else mode.loc for mode in modes]
-            ),
-            torch.stack([mode.scale for mode in modes]),
-        )
+        fits = [
+            best_on_average(job, mode, job.left // (20 * len(modes)))
+            if dim > _MOST_FEW
+            else (mode.loc, mode.scale)
+            for mode in modes
+        ]
+        loc = torch.stack([loc for loc, _ in fits]).to(like)
+        form = concatenate([scale[None] for _, scale in fits])
         # Laplace masses can be far out, so every mode gets draws enough to correct its own.
-        parts.append(Mixture(loc.to(like), scale, (masses + 0.3 / len(modes)).log(), 4 + dim / 2))
+        parts.append(mixture_of(loc, form, (masses + 0.3 / len(modes)).log(), _first_df(dim)))
     if not modes or (annealed_mass > top - _NEGLIGIBLE and len(found.cloud) > 4 * dim):
         parts.append(_refitted(None, found.cloud, torch.zeros_like(found.cloud[:, 0])))
     return _joined(parts, [1.0] * len(parts))
+
+
+def _first_df(dim: int) -> float:
+    """Heavy tails steady the weights, but in many dimensions they spread the draws' radii."""
+    return (4 + dim / 2) * min(8.0, max(1.0, dim / _MOST_SEARCHED))
+
+
+def _reweighted(trial: Reference) -> Mixture:
+    """The fit with new weights alone, which need far fewer effective draws than new shapes."""
+    fit, weights = trial.fit, trial.log_weights.softmax(0).to(trial.z)
+    shares = fit._log_joint(fit._squares(trial.z), fit.df).softmax(0).nan_to_num(0.0) @ weights
+    return replace(fit, log_weights=shares.lerp(fit.weights, _GUARD_SHARE).log())
 
 
 def _refitted(fit: Mixture | None, z: Tensor, log_weights: Tensor) -> Mixture:
@@ -170,10 +188,11 @@ def _guarded(fit: Mixture, first: Mixture) -> Mixture:
 
 def _joined(parts: list[Mixture], shares: list[float]) -> Mixture:
     """One mixture, with the heaviest tails among the parts."""
-    dense = any(part.dense for part in parts)
-    return Mixture(
+    if len(parts) == 1:
+        return parts[0]
+    return mixture_of(
         torch.cat([part.loc for part in parts]),
-        torch.cat([p.scale.diag_embed() if dense and not p.dense else p.scale for p in parts]),
+        concatenate([part._form for part in parts]),
         torch.cat([(p.weights * share).log() for p, share in zip(parts, shares, strict=True)]),
         min(part.df for part in parts),
     )
