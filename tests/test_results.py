@@ -225,6 +225,26 @@ def test_arviz_gets_few_draws_from_a_run_that_is_worth_few():
         assert result.to_arviz().posterior.sizes["draw"] == size
 
 
+def test_arviz_sees_the_chains_and_that_they_disagree():
+    import arviz
+
+    target = tt.Density(lambda x: -50 * (x.abs() - 5) ** 2, NORMAL)
+    sampler = tt.MCMC(target, kernel=tt.RandomWalk(0.1, adapt=False), warmup=0)
+    with quietly():
+        result = sampler(122, seed=0, start=torch.tensor([-5.0, 5.0, 5.0]))
+    data = result.to_arviz()
+    values = data.posterior["x"].values
+    assert values.shape == (3, 40) and (np.sign(values) == [[-1], [1], [1]]).all()
+    assert values[1].tolist() == result.samples[1:120:3].tolist()
+    assert arviz.rhat(data)["x"] > 1.3 and "log_z" not in data.posterior.attrs
+
+
+def test_arviz_gets_the_chains_of_aims():
+    with quietly():
+        result = tt.AIMS(gaussian_target(), scale=1.0, chains=4)(64, seed=0)
+    assert result.to_arviz().posterior["x"].shape == (4, 16, 1)
+
+
 def test_arviz_keeps_shapes_and_dtypes_and_refuses_what_it_would_misread(monkeypatch):
     posterior = weighted({"0.w": torch.randn(9, 2, 3), "k": torch.arange(9)}).to_arviz().posterior
     assert posterior["0.w"].shape == (1, 9, 2, 3) and posterior["k"].dtype == np.int64

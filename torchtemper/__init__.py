@@ -37,6 +37,7 @@ from torchtemper.samplers.ais import AIS
 from torchtemper.samplers.base import Sampler
 from torchtemper.samplers.bridged import bridged
 from torchtemper.samplers.chaining import Chaining
+from torchtemper.samplers.checkpoint import Checkpoint
 from torchtemper.samplers.dragging import Dragging
 from torchtemper.samplers.integration import Integral, integrate
 from torchtemper.samplers.lis import LIS
@@ -79,6 +80,7 @@ __all__ = [
     "Block",
     "CategoricalLikelihood",
     "Chaining",
+    "Checkpoint",
     "Choice",
     "Combination",
     "Comparison",

@@ -16,7 +16,8 @@ from torchtemper.runtime.trees import map_leaves
 from torchtemper.stats.samples import WeightedSamples
 
 FORMAT_VERSION = 1
-"""Of saved results. A file holds each field of `Result` under its name."""
+"""Of saved results. A file holds each field of `Result` under its name, and so does a
+finished checkpoint of `sample`."""
 
 _SHOWN_ROWS = 20
 
