@@ -148,7 +148,9 @@ def test_a_skewed_mode_moves_to_the_best_gaussian(form):
 
 def solve(target):
     """With a diagonal fit, this budget gives no estimate at all."""
-    return tt.sample(target, seed=0, max_evaluations=40_000, compile=False, progress=False)
+    result = tt.sample(target, seed=0, max_evaluations=40_000, compile=False, progress=False)
+    assert "low-rank" in result.summary()
+    return result
 
 
 def test_thousands_of_weights_with_a_few_dozen_data():

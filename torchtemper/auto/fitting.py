@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -94,10 +95,14 @@ def try_fit(job: Job, found: Findings, fit: Mixture) -> Reference:
     else:
         path = FittedPath(fit, prior_share=_PRIOR_SHARE)
     path = job.bind(path)
-    z = path.draw(max(64, min(_TRIAL_DRAWS, job.left // 50)))
-    particles, log_weights = path.start(z)
     walker = job.walker(path, _Preconditioned(fit, job.trajectory) if job.smooth else None)
-    return Reference(fit, walker, z, log_weights + path.increment(particles, 1.0))
+    n = max(64, min(_TRIAL_DRAWS, job.left // 50))
+
+    def weigh() -> tuple[Tensor, Tensor]:
+        particles, log_weights = path.start(path.draw(n))
+        return particles.z, log_weights + path.increment(particles, 1.0)
+
+    return Reference(fit, walker, *walker.once("trial draws", weigh, n))
 
 
 def anneal_from(job: Job, reference: Reference) -> Pilot:
@@ -145,8 +150,9 @@ def _first_fit(job: Job, found: Findings) -> Mixture:
     parts = []
     if modes:
         masses = wide(like).new_tensor([mode.log_mass for mode in modes]).softmax(0)
+        walker, allowance = job.walker(job.path), job.left // (20 * len(modes))
         fits = [
-            best_on_average(job, mode, job.left // (20 * len(modes)))
+            walker.once("mode average", partial(best_on_average, job, mode, allowance), mode.loc)
             if dim > _MOST_FEW
             else (mode.loc, mode.scale)
             for mode in modes

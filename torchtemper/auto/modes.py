@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from torchtemper.auto.job import Job
 from torchtemper.auto.laplace import fit_scale
 from torchtemper.paths.particles import Particles
 from torchtemper.runtime.precision import wide
+from torchtemper.runtime.records import record
 from torchtemper.stats.scales import Scale
 
 _MOST_MODES = 48
@@ -16,6 +18,7 @@ _MOST_ELEMENTS = 2**20  # in the scales of all the modes
 _DEPTH = 25.0  # nats below the highest mode, beyond which only annealing is relied on
 
 
+@record("mode")
 @dataclass(frozen=True, eq=False)
 class Mode:
     """A local maximum.
@@ -37,10 +40,11 @@ def find_modes(job: Job, ends: Particles, width: Tensor, allowance: int) -> tupl
     heights, z = wide(ends.log_density), wide(ends.z)
     waiting = heights > heights.max() - _DEPTH - 2 * math.sqrt(z.shape[1])
     modes: list[Mode] = []
+    walker = job.walker(job.path)
     limit, most = job.spent + allowance, _MOST_MODES
     while waiting.any() and len(modes) < most and (job.spent < limit or not modes):
         top = int(heights.masked_fill(~waiting, -math.inf).argmax())
-        scale = fit_scale(job, z[top], wide(width))
+        scale = walker.once("mode scale", partial(fit_scale, job, z[top], wide(width)), z[top])
         most = min(most, _MOST_ELEMENTS // (z.shape[1] * max(1, scale.rank)))
         whitened, volume = scale.dual().pull(z - z[top]), scale.log_volume()
         # A climb that stopped early still lies within the mode's bulk.

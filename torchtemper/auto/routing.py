@@ -112,6 +112,6 @@ def _affordable(job: Job, pilot: Pilot, origin: str) -> Route | None:
 def _fit_note(reference: Reference) -> str:
     fit = reference.fit
     return (
-        f"Fitted a {'dense' if fit.dense else 'diagonal'} Student-t mixture of {len(fit)}, with a "
+        f"Fitted a {fit._form.name} Student-t mixture of {len(fit)}, with a "
         f"share of the prior; {reference.share:.0%} of its draws are effective."
     )
