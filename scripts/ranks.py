@@ -69,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, default=1024)
     parser.add_argument("--rows", type=int, default=500)
-    parser.add_argument("--levels", type=int, default=12)
+    parser.add_argument("--levels", type=int, default=6)
     parser.add_argument("--repeats", type=int, default=2, help="the fastest counts")
     options = parser.parse_args(argv)
     with tempfile.TemporaryDirectory() as folder:
