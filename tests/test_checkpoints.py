@@ -203,6 +203,17 @@ def test_another_runs_checkpoint_is_refused_by_name(change, words, path):
     assert path.read_bytes() == before
 
 
+def test_a_kernel_that_refers_to_itself_is_still_described(path):
+    def run(flags):
+        kernel = tt.RandomWalk()
+        kernel.owner, kernel.flags = {"kernels": [kernel] * 9, "backend": torch}, flags
+        return small_ais(settings={"kernel": kernel}, seed=1, checkpoint=path)
+
+    assert_same(run({1, 2}), run({2, 1}))
+    with pytest.raises(ValueError, match=r"kernel.flags\[1\] = 2, where this call has 3"):
+        run({1, 3})
+
+
 def test_another_path_of_the_same_class_is_refused(path):
     def run(power):
         bent = tt.CustomPath(lambda x, beta: -0.5 * x**2 - 0.9189385 - beta**power * x**2)

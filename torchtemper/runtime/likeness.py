@@ -2,37 +2,40 @@
 
 import math
 import numbers
-from collections.abc import Mapping
+import types
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 _MOST_VALUES = 1024
-_DEEPEST = 12
 
 
-def describe(item: Any, depth: int = 0) -> Any:
-    """An object is its class and public attributes. All functions look alike."""
+def describe(item: Any, within: tuple[int, ...] = ()) -> Any:
+    """An object is its class and public attributes. All functions and modules look alike."""
     if item is None or type(item) in (bool, int, float, str):
         return item
     if isinstance(item, np.ndarray | np.generic):
-        return describe(item.tolist(), depth)
+        return describe(item.tolist())
     if isinstance(item, numbers.Real):
         return float(item)
     if isinstance(item, Tensor):
         flat = item.detach().flatten()
         some = flat[:: max(1, math.ceil(len(flat) / _MOST_VALUES))].cpu().double()
         return {"shape": list(item.shape), "values": some}
-    if depth < _DEEPEST and isinstance(item, list | tuple | range):
-        return [describe(part, depth + 1) for part in item]
-    if depth < _DEEPEST and isinstance(item, Mapping):
-        return {str(key): describe(part, depth + 1) for key, part in item.items()}
-    if callable(item) and not isinstance(item, nn.Module):
+    if callable(item) or isinstance(item, types.ModuleType) or id(item) in within:
         return "a function"
+    within = (*within, id(item))
+    if isinstance(item, Set):
+        item = sorted(item, key=repr)
+    if isinstance(item, list | tuple | range):
+        return [describe(part, within) for part in item]
+    if isinstance(item, Mapping):
+        return {str(key): describe(part, within) for key, part in item.items()}
     public = {k: v for k, v in getattr(item, "__dict__", {}).items() if not k.startswith("_")}
-    return {"class": type(item).__name__, **(describe(public, depth) if depth < _DEEPEST else {})}
+    return {"class": type(item).__name__, **describe(public, within)}
 
 
 def difference(theirs: Any, ours: Any, tolerance: float, name: str = "") -> str | None:
@@ -41,8 +44,12 @@ def difference(theirs: Any, ours: Any, tolerance: float, name: str = "") -> str 
         pairs = [(f"{name}.{k}".lstrip("."), theirs[k], ours[k]) for k in theirs if k in ours]
     elif isinstance(theirs, list) and isinstance(ours, list) and len(theirs) == len(ours):
         pairs = [(f"{name}[{i}]", *pair) for i, pair in enumerate(zip(theirs, ours, strict=True))]
-    elif isinstance(theirs, Tensor) and isinstance(ours, Tensor):
-        return None if alike(theirs, ours, tolerance) else f"other {name}"
+    elif Tensor in (type(theirs), type(ours)):
+        return (
+            None
+            if type(theirs) is type(ours) and alike(theirs, ours, tolerance)
+            else f"other {name}"
+        )
     elif isinstance(theirs, float) and isinstance(ours, float) and math.isclose(theirs, ours):
         return None
     else:

@@ -28,16 +28,16 @@ def record(name: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
-def pack(item: Any) -> Any:
+def pack(item: Any, device: str | None = None) -> Any:
     """A snapshot of nested records, dicts, lists and tensors that shares no memory with them."""
     if isinstance(item, Tensor):
-        return item.detach().clone()
+        return item.detach().to(device or item.device, copy=True)
     if dataclasses.is_dataclass(item) and hasattr(item, "_record_name"):
-        return {"__record__": item._record_name, **pack(_fields(item))}
+        return {"__record__": item._record_name, **pack(_fields(item), device)}
     if isinstance(item, dict):
-        return {key: pack(value) for key, value in item.items()}
+        return {key: pack(value, device) for key, value in item.items()}
     if isinstance(item, list | tuple):
-        return [pack(value) for value in item]
+        return [pack(value, device) for value in item]
     if item is None or type(item) in (bool, int, float, str):
         return item
     raise TypeError(f"A run's state holds tensors, records and plain data, not {type(item)}.")

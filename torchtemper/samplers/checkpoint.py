@@ -128,7 +128,7 @@ class CheckpointFile:
         """Whether it was written. A full disk is no reason to give up the run in memory."""
         began = time.monotonic()
         try:
-            storage.write(self.path, _KIND, FORMAT_VERSION, pack(content))
+            storage.write(self.path, _KIND, FORMAT_VERSION, pack(content, "cpu"))
         except OSError as error:
             if not self._warned:
                 sentence = (
