@@ -15,19 +15,18 @@ LOWER_COST = {"pima": 300, "two_modes": 300, "sonar": 10, "pines": 10, "ffnn": N
 Setting = tuple[float, int, int, str]
 CANDIDATES: list[Setting] = [
     (0.5, 3, 5, "diagonal"),
-    (0.5, 1, 5, "diagonal"),
+    (0.5, 2, 3, "diagonal"),
     (0.8, 1, 5, "diagonal"),
-    (0.5, 2, 3, "dense"),
-    (0.8, 1, 3, "dense"),
-    (0.5, 3, 5, "identity"),
-    (0.8, 1, 5, "identity"),
+    (0.5, 2, 2, "dense"),
+    (0.5, 3, 2, "dense"),
+    (0.5, 2, 5, "identity"),
 ]
-# The winners of --tune. No candidate reaches the modes of ffnn, so it is not tuned.
+# The best found so far. Tempering alone misses the modes of ffnn, so it has the usual setting.
 BEST: dict[str, Setting] = {
-    "pima": (0.5, 3, 5, "diagonal"),
+    "pima": (0.5, 3, 2, "dense"),
     "two_modes": (0.5, 3, 5, "diagonal"),
-    "sonar": (0.5, 3, 5, "diagonal"),
-    "pines": (0.5, 3, 5, "diagonal"),
+    "sonar": (0.5, 2, 2, "dense"),
+    "pines": (0.5, 2, 5, "identity"),
     "ffnn": (0.5, 3, 5, "diagonal"),
 }
 _TUNING_SEED = 1000  # so that the winner's luck does not carry over into its measurement

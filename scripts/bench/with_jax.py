@@ -134,14 +134,16 @@ def evidence(
 
     def level(carry: Any) -> Any:
         key, state, step_size, log_z, levels = carry
-        key, now = jax.random.split(key)
-        tuning = {"step_size": step_size, "inverse_mass_matrix": _inverse_mass(state, mass)}
+        key, now, for_sizes = jax.random.split(key, 3)
+        # With one step size for all, a trajectory near half a period only mirrors its particle.
+        sizes = step_size * jax.random.uniform(for_sizes, (particles,), minval=0.5, maxval=1.5)
+        shared = blackjax.smc.extend_params({"inverse_mass_matrix": _inverse_mass(state, mass)})
         smc = blackjax.adaptive_tempered_smc(
             model.log_prior,
             model.log_likelihood,
             partial(blackjax.hmc.build_kernel(), num_integration_steps=steps),
             blackjax.hmc.init,
-            blackjax.smc.extend_params(tuning),
+            {"step_size": sizes, **shared},
             blackjax.smc.resampling.systematic,
             target_ess=ess,
             num_mcmc_steps=moves,
