@@ -15,7 +15,7 @@ from torchtemper.auto.laplace import fit_scale
 from torchtemper.auto.modes import Mode
 from torchtemper.kernels import metric
 from torchtemper.kernels.table import TuningTable, stack_tunings, take_tunings
-from torchtemper.samplers.progress import Progress
+from torchtemper.samplers.supervisor import Supervisor
 from torchtemper.stats.scales import Dense, LowRank, Scale, concatenate
 
 
@@ -49,7 +49,8 @@ def covariance(form):
 
 
 def job_for(target):
-    return Job(target, torch.Generator().manual_seed(0), 0.05, None, False, Progress("", False))
+    path, generator = tt.GeometricPath().bind(target), torch.Generator().manual_seed(0)
+    return Job(path, generator, 0.05, None, False, Supervisor("test", target, False))
 
 
 @every_form
