@@ -19,7 +19,7 @@ _PATIENCE = 600  # seconds, after which a process counts as hung
 def start(work, *arguments):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["torchtemper", "scipy.stats", "pytest", "sympy"])
-    process = context.Process(target=_alone, args=(work, arguments), daemon=True)
+    process = context.Process(target=_alone, args=(work, arguments))
     process.start()
     return process
 

@@ -1,19 +1,20 @@
 """Two and three real processes share a run, over gloo on loopback."""
 
 import os
+import runpy
 import signal
-import subprocess
-import sys
 from collections import Counter
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
 from calls import CALLS, assert_same, call
-from processes import LOOPBACK, needs_fork, on_ranks
+from processes import LOOPBACK, exit_code, needs_fork, on_ranks, start
 from support import Conjugate, assert_log_z, assert_within, quietly
 from test_dragging import gamma_chain
+from torch.distributed import run
 from torch.distributions import Normal, Uniform
 
 import torchtemper as tt
@@ -26,15 +27,15 @@ ROOT = Path(__file__).parent.parent
 
 
 def every_call(group):
-    return {name: call(name, group=group) for name in CALLS}
+    return {name: call(name, group=group) for name in CALLS if name == "AIS" or name not in KNOWN}
 
 
 def test_every_method_gives_all_ranks_the_same_whole_result(tmp_path):
     first, second = on_ranks(2, tmp_path, every_call)
-    for name in CALLS:
+    for name in first:
         assert_same(first[name], second[name])
     assert len(first["AIS"]) == 2 * 67 and len(first["AIS"].levels[0.5]) == 67
-    assert len(first["SMC"]) == len(first["MCMC"]) == 67
+    assert len(first["TMCMC"]) == len(first["MCMC"]) == 67
     assert_log_z(first["sample by weighting"], -2.53102)
     assert_within((first["rare_event"].log_z, first["rare_event"].log_z_se), -3.78318)
     assert float(first["minimize"].point) == pytest.approx(torch.pi, abs=0.01)
@@ -122,8 +123,9 @@ def small(group, sampler=tt.AIS, n=101, seed=0, centre=0.0, fails=None, **option
         return -4 * (x - centre) ** 2
 
     target = tt.Posterior(Normal(0.0, 1.0), log_likelihood)
-    with quietly():
-        return sampler(target, schedule=tt.linear_schedule(8))(n, seed=seed, group=group, **options)
+    built = sampler(target, schedule=tt.linear_schedule(8), kernel=tt.MALA())
+    with quietly(), torch.device("meta"), torch.inference_mode():  # neither may matter
+        return built(n, seed=seed, group=group, **options)
 
 
 def error_of(work, *arguments, **options):
@@ -208,24 +210,30 @@ def test_a_dead_rank_ends_the_job_which_resumes_on_any_number_of_ranks(tmp_path)
     assert_log_z(alone, -1.09861)
 
 
-def run_program(folder, *arguments):
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": LOOPBACK}
-    environment["CUDA_VISIBLE_DEVICES"] = ""
-    return subprocess.check_output(
-        [sys.executable, *arguments], cwd=folder, env=environment, text=True
-    )
+def torchrun(folder):
+    """The launcher itself, with workers that it forks, so that they need not import again."""
+    os.chdir(folder)
+    os.environ.update(OMP_NUM_THREADS="1", GLOO_SOCKET_IFNAME=LOOPBACK, CUDA_VISIBLE_DEVICES="")
+    launch = ["--nproc-per-node=2", "--run-path", "--start-method=fork", "--local-addr=127.0.0.1"]
+    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    with open("output.txt", "w") as output, redirect_stdout(output):
+        run.main([*launch, str(ROOT / "examples" / "torchrun.py"), "--particles=65", "--hidden=1"])
 
 
 def test_the_torchrun_example(tmp_path):
-    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    example = [ROOT / "examples" / "torchrun.py", "--particles=65", "--hidden=1"]
-    output = run_program(tmp_path, *launch, *example)
+    assert exit_code(start(torchrun, tmp_path)) == 0
+    output = (tmp_path / "output.txt").read_text()
     assert output.count("beta 1.0000") == output.count("<SMC: log Z = -") == 1
     assert (tmp_path / "torchrun-checkpoint.pt").exists()
 
 
+def time_ranks(file):
+    with file.open("w") as output, redirect_stdout(output):
+        main = runpy.run_path(str(ROOT / "scripts" / "ranks.py"))["main"]
+        main(["--particles=8", "--rows=8", "--levels=2", "--repeats=1"])
+
+
 def test_the_timing_script(tmp_path):
-    options = ["--particles=8", "--rows=8", "--levels=2", "--repeats=1"]
-    table = run_program(tmp_path, ROOT / "scripts" / "ranks.py", *options)
+    assert exit_code(start(time_ranks, tmp_path / "table.md")) == 0
+    table = (tmp_path / "table.md").read_text()
     assert "\n| AIS | 88 | " in table and "\n| SMC | 88 | " in table

@@ -1,6 +1,7 @@
 """Annealing runs that stay on their ranks, which exchange one short row at each level."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +32,7 @@ def anneal_shard(
 ) -> tuple[Population, Row]:
     """One level of this rank's runs, and the history's entry for those of all ranks."""
 
-    def advance(own: Walker) -> tuple[Population, Row]:
+    def advance(own: Walker) -> tuple[Population, dict[str, Any]]:
         particles, increments = own.path.shift(population.particles, beta)
         move = own.move(particles, tuning)
         after = Population.of(move.particles, population.log_weights + increments)
@@ -42,7 +43,7 @@ def anneal_shard(
         }
 
     (population, means), counts = walker.apart(advance)
-    own = [*_moments(population.log_weights), *(wide(torch.as_tensor(m)) for m in means.values())]
+    own = [*_moments(population.log_weights), *map(wide, means.values())]
     table, counts = walker.ranks.concatenate("summary", (torch.stack(own)[None], counts))
     walker.count(counts)
     columns = table.cpu().T
