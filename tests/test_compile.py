@@ -1,6 +1,7 @@
 """The compiled path, and its fall back to eager mode."""
 
 import math
+from collections import OrderedDict
 
 import pytest
 import torch
@@ -22,13 +23,14 @@ def test_a_compiled_run_is_right_repeats_and_shares_its_graph_with_other_data():
         log_z = math.log(6 / math.pi) - 4 * math.log(2 + y.square().sum() / 4)
         return tt.SMC(tt.Posterior(prior, log_likelihood, chunk_size=256), compile=True), log_z
 
-    before = len(compiler._graphs)
+    graphs = []
     for y in torch.tensor([[1.0, -2.0], [0.0, 3.0]]):
         sampler, log_z = problem(y)
         result = sampler(1000, seed=0)
         assert_log_z(result, log_z)
+        graphs.append(set(compiler._graphs))
     assert torch.equal(sampler(1000, seed=0).samples["w"], result.samples["w"])
-    assert len(compiler._graphs) == before + 1
+    assert graphs[0] == graphs[1] and sampler._compiler.failure is None
 
 
 def test_a_compiled_network_agrees_with_the_eager_one():
@@ -63,6 +65,8 @@ def test_what_cannot_be_traced_runs_eagerly_and_says_so_once(log_likelihood):
 def test_without_a_cpp_compiler_it_runs_eagerly(tmp_path, monkeypatch):
     from torch._inductor import config
 
+    for cache in ("_graphs", "_recipes"):
+        monkeypatch.setattr(compiler, cache, OrderedDict())
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     with (
         config.patch({"cpp.cxx": (str(tmp_path / "no-such-compiler"),)}),
@@ -76,13 +80,10 @@ def test_without_a_cpp_compiler_it_runs_eagerly(tmp_path, monkeypatch):
 
 def test_auto_goes_by_the_size_of_the_problem():
     def asks_to_compile(rows, n):
-        asked = []
         law = MultivariateNormal(torch.zeros(2), torch.eye(2))
         data = torch.ones(2, rows)
         target = tt.Posterior(law, lambda w: (w @ data).tanh().sum(1))
-        path = tt.GeometricPath().bind(target, "auto", lambda fn, inputs: asked.append(1) or fn)
-        path.evaluate(torch.zeros(n, 2), 1.0)
-        return bool(asked)
+        return tt.GeometricPath().bind(target, "auto")._evaluator.compiles(n)
 
     assert asks_to_compile(5000, 2048)
     assert not asks_to_compile(5000, 64) and not asks_to_compile(50, 2048)

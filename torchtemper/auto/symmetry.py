@@ -13,9 +13,8 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchtemper.kernels.base import index_of
-from torchtemper.paths.fitted import FittedPath, defended_log_prob
+from torchtemper.paths.fitted import FittedPath, defended_draw, defended_log_prob
 from torchtemper.runtime.randomness import normal, uniform
-from torchtemper.runtime.trees import select
 from torchtemper.targets.base import Target
 from torchtemper.targets.module import ModulePosterior
 
@@ -155,8 +154,7 @@ class FoldedPath(FittedPath):
         return log_fit, base + folding, own
 
     def draw(self, n: int) -> Tensor:
-        z, prior = self.fit.sample((n,)), self.symmetry.fold(self.target.space.draw(n))
-        return select(z.new_empty(n).uniform_() < self.prior_share, prior, z)
+        return defended_draw(self.fit, self.target.space, n, self.prior_share, self.symmetry.fold)
 
     def _check_end(self) -> None:
         pass

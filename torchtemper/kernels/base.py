@@ -52,6 +52,8 @@ class Kernel(ABC):
     adapts = False
     """It learns its tuning, so a pilot run is needed."""
 
+    _traceable = False  # `step` is a `Piece` that is short enough to compile whole
+
     columns: list[int]
     """The flat coordinates it may move; set by `bind`."""
 

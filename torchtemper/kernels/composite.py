@@ -69,14 +69,25 @@ class Cycle(_Composite):
         self._order = list(range(len(kernels)))
 
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
-        last: dict[int, Move] = {}
         total = torch.zeros_like(particles.beta)
-        for i in self._order * self.repeats:
-            last[i] = self.kernels[i].step(path, particles, tuning[str(i)], generator)
-            particles, total = last[i].particles, total + last[i].acceptance
-        return Move(
-            particles, total / (len(last) * self.repeats), tuple(last[i] for i in sorted(last))
-        )
+        for _ in range(self.repeats):
+            arguments = (particles, total, tuning)
+            if all(kernel._traceable for kernel in self.kernels):
+                swept = path.fuse(self._sweep, len(total), arguments, generator, evaluates=True)
+            else:
+                swept = self._sweep(path, *arguments, generator)
+            particles, total = swept.particles, swept.acceptance
+        return Move(particles, total / (len(self.kernels) * self.repeats), swept.parts)
+
+    def _sweep(
+        self, path: Path, particles: Particles, total: Tensor, tuning: Tuning, generator: Generator
+    ) -> Move:
+        """Each kernel once, with their acceptances added to `total`."""
+        moves: dict[int, Move] = {}
+        for i in self._order:
+            moves[i] = self.kernels[i].step(path, particles, tuning[str(i)], generator)
+            particles, total = moves[i].particles, total + moves[i].acceptance
+        return Move(particles, total, tuple(moves[i] for i in sorted(moves)))
 
     def reversed(self) -> Kernel:
         twin = super().reversed()

@@ -27,6 +27,29 @@ class _Trajectory(Move):
     blocked: Tensor
 
 
+@dataclass(eq=False)
+class _Course:
+    """What stays fixed along a trajectory: its start, its level, the step size and half of it."""
+
+    home: Tensor
+    beta: Tensor
+    size: Tensor
+    half: Tensor
+
+
+@dataclass(eq=False)
+class _Flight:
+    """A point of a trajectory. `low` and `high` bound the energies so far."""
+
+    z: Tensor
+    momentum: Tensor
+    force: Tensor
+    kinetic: Tensor
+    low: Tensor
+    high: Tensor
+    sound: Tensor
+
+
 class HMC(ContinuousKernel):
     """Hamiltonian Monte Carlo with the leapfrog integrator.
 
@@ -55,31 +78,14 @@ class HMC(ContinuousKernel):
         self.max_steps = checks.whole("max_steps", max_steps)
 
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
-        start = here = path.with_gradient(particles)
-        size = self._step_sizes(tuning, start, generator)
-        half, force = size / 2, self._force(tuning, start)
-        momentum = normal(force, generator)
-        first_kinetic = kinetic = 0.5 * momentum.square().sum(1)
-        low = high = kinetic - start.log_density
-        sound, whitened = low.isfinite(), "factor" in tuning or "scale" in tuning
+        start, n = path.with_gradient(particles), len(particles)
+        # The floats change from level to level, and a compiled piece would take them as fixed.
+        mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
+        course, flight = path.fuse(self._launch, n, (start, mass), generator)
+        first = flight.kinetic
         for _ in range(round(tuning["steps"])):
-            momentum = momentum.addcmul(half, force)
-            stride = size * momentum
-            z = self._add(here.z, metric.push(tuning, stride))
-            if whitened:
-                sound = sound & (stride.abs().amax(1) < _LONGEST_STRIDE)
-            # A diverged trajectory is parked, so the model never sees the points it would fly to.
-            here = path.evaluate(select(sound, z, start.z), start.beta, gradient=True)
-            force = self._force(tuning, here)
-            momentum = momentum.addcmul(half, force)
-            kinetic = 0.5 * momentum.square().sum(1)
-            # Strides and the energy's range are the same both ways, which keeps detailed balance.
-            energy = kinetic - here.log_density
-            low, high = torch.minimum(low, energy), torch.maximum(high, energy)
-            sound = sound & (high - low < _DIVERGENCE)
-        correction = torch.where(sound, first_kinetic - kinetic, -math.inf)
-        move = self.accept(start, here, correction, generator)
-        return _Trajectory(move.particles, move.acceptance, blocked=high == math.inf)
+            here, flight = path.fuse(self._leap, n, (course, flight, mass), evaluates=True)
+        return path.fuse(self._land, n, (start, first, here, flight), generator)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         steps = self.steps or min(self.max_steps, 3 if self.adapts else 10)
@@ -111,6 +117,62 @@ class HMC(ContinuousKernel):
         steps = float(max(1, min(self.max_steps, time / float(size))))
         return {**tuning, "step_size": size, "steps": steps, "reach": reach}
 
+    def _launch(
+        self, path: Path, start: Particles, mass: Tuning, generator: Generator
+    ) -> tuple[_Course, _Flight]:
+        size, force = self._step_sizes(mass, start, generator), self._force(mass, start)
+        momentum = normal(force, generator)
+        kinetic = _kinetic(momentum)
+        energy = kinetic - start.log_density
+        flight = _Flight(start.z, momentum, force, kinetic, energy, energy, energy.isfinite())
+        return _Course(start.z, start.beta, size, size / 2), flight
+
+    def _leap(
+        self, path: Path, course: _Course, flight: _Flight, mass: Tuning, _: None
+    ) -> tuple[Particles, _Flight]:
+        n = len(flight.z)
+        flight = path.fuse(self._drift, n, (course, flight, mass))
+        here = path.evaluate(flight.z, course.beta, gradient=True)
+        return here, path.fuse(self._kick, n, (course, flight, here, mass))
+
+    def _drift(
+        self, path: Path, course: _Course, flight: _Flight, mass: Tuning, _: None
+    ) -> _Flight:
+        """Half a step of the momentum, then a whole step of the position."""
+        momentum, sound = flight.momentum.addcmul(course.half, flight.force), flight.sound
+        stride = course.size * momentum
+        if len(mass) > 1:  # with a fitted mass, a stride is in standard deviations
+            sound = sound & (stride.abs().amax(1) < _LONGEST_STRIDE)
+        # A diverged trajectory is parked, so the model never sees the points it would fly to.
+        z = select(sound, self._add(flight.z, metric.push(mass, stride)), course.home)
+        return _Flight(z, momentum, flight.force, flight.kinetic, flight.low, flight.high, sound)
+
+    def _kick(
+        self, path: Path, course: _Course, flight: _Flight, here: Particles, mass: Tuning, _: None
+    ) -> _Flight:
+        """The other half step of the momentum."""
+        force = self._force(mass, here)
+        momentum = flight.momentum.addcmul(course.half, force)
+        kinetic = _kinetic(momentum)
+        # Strides and the energy's range are the same both ways, which keeps detailed balance.
+        energy = kinetic - here.log_density
+        low, high = torch.minimum(flight.low, energy), torch.maximum(flight.high, energy)
+        sound = flight.sound & (high - low < _DIVERGENCE)
+        return _Flight(flight.z, momentum, force, kinetic, low, high, sound)
+
+    def _land(
+        self,
+        path: Path,
+        start: Particles,
+        first_kinetic: Tensor,
+        end: Particles,
+        flight: _Flight,
+        generator: Generator,
+    ) -> Move:
+        correction = torch.where(flight.sound, first_kinetic - flight.kinetic, -math.inf)
+        move = self.accept(start, end, correction, generator)
+        return _Trajectory(move.particles, move.acceptance, blocked=flight.high == math.inf)
+
     def _force(self, tuning: Tuning, particles: Particles) -> Tensor:
         assert particles.gradient is not None
         return metric.pull(tuning, self._read(particles.gradient))
@@ -135,3 +197,7 @@ class MALA(HMC):
 
     def _wanted_acceptance(self) -> float:
         return 0.65
+
+
+def _kinetic(momentum: Tensor) -> Tensor:
+    return 0.5 * (momentum * momentum).sum(1)

@@ -22,7 +22,12 @@ class RandomWalk(ContinuousKernel):
         adapt: False keeps `step_size` as the standard deviation of every flat coordinate.
     """
 
+    _traceable = True
+
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        return path.fuse(self._walk, len(particles), (particles, tuning), generator, evaluates=True)
+
+    def _walk(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
         proposal = path.evaluate(self.propose(particles, tuning, generator), particles.beta)
         return self.accept(particles, proposal, 0.0, generator)
 

@@ -4,12 +4,13 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for
+from torchtemper.paths.fusion import Fuser, Piece
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tally import Tally
 from torchtemper.runtime.compiler import Compiler
@@ -36,11 +37,14 @@ class Path(ABC):
     """No level has mass where the one before it has none, so runs need not watch for that."""
 
     _starts_normalized = False  # p₀ is known to be the very density that `draw` samples
+    _ends_at_target = False  # p₁ is known to be the target, so `bind` need not check it
+    _stateless = True  # nothing that `_temper` reads changes during a run, so it can be compiled
 
     target: Target
     tally: Tally
     slope: Slope
     _evaluator: Evaluator
+    _fuser: Fuser
 
     @abstractmethod
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
@@ -52,10 +56,31 @@ class Path(ABC):
 
     def evaluate(self, z: Tensor, beta: Tensor | float, gradient: bool = False) -> Particles:
         """Particles at coordinates `z`. A NaN term counts as zero density."""
-        beta = self._each(beta, z)
-        terms, *gradients = self._evaluator(z, beta, gradient)
-        self.tally.add(z, terms[:, -1])
-        return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
+        return self.fuse(Path._evaluate, len(z), (z, self._each(beta, z), gradient), evaluates=True)
+
+    def fuse(
+        self,
+        piece: Piece,
+        n: int,
+        arguments: tuple[Any, ...],
+        generator: Generator | None = None,
+        evaluates: bool = False,
+    ) -> Any:
+        """`piece(self, *arguments, generator)`, as one graph if batches of `n` are compiled.
+
+        A piece that `evaluates` is left as it is where the batch or the data are cut into chunks.
+        """
+        evaluator = self._evaluator
+        if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
+            return self._fuser.run(self, piece, arguments, generator)
+        return piece(self, *arguments, generator)
+
+    def eager(self) -> Self:
+        """A copy that compiles nothing, and adds to the same tally."""
+        path = copy.copy(self)
+        path._evaluator = copy.copy(self._evaluator)
+        path._evaluator.compile = False
+        return path
 
     def with_gradient(self, particles: Particles) -> Particles:
         """The same particles, evaluated again if they lack their gradient."""
@@ -85,7 +110,7 @@ class Path(ABC):
 
     def start(self, z: Tensor, gradient: bool = False) -> tuple[Particles, Tensor]:
         """Draws from the reference as particles at β = 0, and their log weights."""
-        particles = self.evaluate(z, 0.0, gradient)
+        particles = self.eager().evaluate(z, 0.0, gradient)  # once a run: not worth compiling
         log_density = wide(particles.log_density)
         if self._starts_normalized:
             return particles, torch.zeros_like(log_density).masked_fill(
@@ -107,14 +132,27 @@ class Path(ABC):
         )
         chunk = target.chunk_size or chunk_for(work, target.device)
         path._evaluator = Evaluator(path.terms, chunks, work, chunk, False, compiler or Compiler())
-        path._check_end()
-        path._evaluator.compile = compile
+        if not path._ends_at_target:
+            path._check_end()
+        path._evaluator.compile, path._fuser = compile, Fuser()
         return path
 
     @property
     def work(self) -> int:
         """Tensor elements computed in evaluating one point."""
         return self._evaluator.work
+
+    @property
+    def compiler(self) -> Compiler:
+        return self._evaluator.compiler
+
+    def _evaluate(self, z: Tensor, beta: Tensor, gradient: bool, _: None) -> Particles:
+        return self.fuse(Path._finish, len(z), (z, beta, tuple(self._evaluator(z, beta, gradient))))
+
+    def _finish(self, z: Tensor, beta: Tensor, values: Sequence[Tensor], _: None) -> Particles:
+        terms, *gradients = values
+        self.tally.add(z, terms[:, -1])
+        return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
 
     def _inspect(self) -> Slope:
         return inspect_target(self.target)

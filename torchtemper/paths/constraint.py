@@ -21,7 +21,8 @@ class ConstraintPath(Path):
     """
 
     nested = True
-    _starts_normalized = True
+    _starts_normalized = _ends_at_target = True
+    _stateless = False
 
     thresholds: Tensor
 
@@ -52,6 +53,3 @@ class ConstraintPath(Path):
         space = self.target.space
         self.thresholds = space.like.new_full((1,), -math.inf)
         return slope_of("the prior's log_prob", lambda z: space.locate(z).log_prior, space)
-
-    def _check_end(self) -> None:
-        pass

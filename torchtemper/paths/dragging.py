@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile, Evaluator
+from torchtemper.paths.particles import Particles
 from torchtemper.paths.tally import Tally
 from torchtemper.runtime.compiler import Compiler
 from torchtemper.targets.base import Target
@@ -41,6 +43,10 @@ class DraggingPath(Path):
 
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
         return (1 - beta, beta) if len(self.ends) == 2 else (torch.ones_like(beta),)
+
+    def evaluate(self, z: Tensor, beta: Tensor | float, gradient: bool = False) -> Particles:
+        """The tally watches the last term, so it must see the last end's slow columns."""
+        return replace(super().evaluate(self.with_slow(z, self.ends[-1][0]), beta, gradient), z=z)
 
     def with_slow(self, z: Tensor, other: Tensor) -> Tensor:
         """`z` with the slow columns of `other`."""

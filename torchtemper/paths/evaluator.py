@@ -8,7 +8,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtemper.runtime.compiler import Compiler, TensorFunction
+from torchtemper.runtime.compiler import Compiler
+from torchtemper.runtime.tracing import TensorFunction
 from torchtemper.targets.base import Rows
 
 Compile = bool | Literal["auto"]
@@ -42,10 +43,18 @@ class Evaluator:
         self.count = 0  # of the terms, once one call has shown it
         self.compiled: dict[Any, TensorFunction] = {}
 
-    def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> tuple[Tensor, ...]:
+    def compiles(self, n: int) -> bool:
+        """Whether a batch of `n` points is compiled."""
+        return self.work * n >= _WORTH_COMPILING if self.compile == "auto" else self.compile
+
+    def at_once(self, n: int) -> bool:
+        """Whether a batch of `n` points is evaluated in a single call."""
+        return n <= self.chunk and len(self.row_chunks) == 1
+
+    def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> Sequence[Tensor]:
         """`[n, k]` terms and, if asked, their `[n, k, dim]` gradients with NaN set to zero."""
         n = len(z)
-        compiled = self.work * n >= _WORTH_COMPILING if self.compile == "auto" else self.compile
+        compiled = self.compiles(n)
         if n <= self.chunk:
             return self._over_rows(z, beta, gradient, compiled)
         if compiled and n % self.chunk:  # fill the last chunk, so that one graph serves all
@@ -57,7 +66,7 @@ class Evaluator:
 
     def _over_rows(
         self, z: Tensor, beta: Tensor, gradient: bool, compiled: bool
-    ) -> tuple[Tensor, ...]:
+    ) -> Sequence[Tensor]:
         try:
             totals = self._sum_rows(z, beta, gradient, compiled)
         except torch.linalg.LinAlgError:  # a matrix that will not factor counts as a NaN density
@@ -76,7 +85,7 @@ class Evaluator:
 
     def _sum_rows(
         self, z: Tensor, beta: Tensor, gradient: bool, compiled: bool
-    ) -> tuple[Tensor, ...]:
+    ) -> Sequence[Tensor]:
         totals = self._call(gradient, compiled, z, beta, *self.row_chunks[0])
         for rows in self.row_chunks[1:]:
             for total, part in zip(
@@ -85,7 +94,7 @@ class Evaluator:
                 total[:, -1] += part[:, -1]
         return totals
 
-    def _call(self, gradient: bool, compiled: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def _call(self, gradient: bool, compiled: bool, *inputs: Tensor) -> Sequence[Tensor]:
         fn = functools.partial(_differentiate if gradient else _values, self.terms)
         if not compiled:
             return fn(*inputs)
@@ -96,14 +105,14 @@ class Evaluator:
         return self.compiled[key](*inputs)
 
 
-def _values(terms: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> tuple[Tensor, ...]:
+def _values(terms: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Sequence[Tensor]:
     with torch.no_grad():
         return (torch.stack(tuple(terms(*inputs)), 1),)
 
 
 def _differentiate(
     terms: Callable[..., Sequence[Tensor]], z: Tensor, *rest: Tensor
-) -> tuple[Tensor, ...]:
+) -> Sequence[Tensor]:
     with torch.enable_grad():
         z = z.detach().requires_grad_()
         values = terms(z, *rest)

@@ -1,7 +1,7 @@
 """The path that starts from a density fitted to the target, in place of the prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,9 +9,11 @@ from torch import Size, Tensor
 
 from torchtemper.paths.legs import OneLegPath
 from torchtemper.runtime import checks
-from torchtemper.runtime.trees import map_tensors, select, sum_each
+from torchtemper.runtime.trees import map_tensors, sum_each
 from torchtemper.targets.inspection import Slope, slope_of
 from torchtemper.targets.space import Space
+
+_NEGLIGIBLE = 40.0  # nats
 
 
 class FittedPath(OneLegPath):
@@ -64,12 +66,23 @@ class FittedPath(OneLegPath):
         return Slope(target.obstacle or own.obstacle, target.flat)
 
 
-def defended_draw(fit: Any, space: Space, n: int, prior_share: float) -> Tensor:
-    """Coordinates of `n` independent draws, each from the prior with chance `prior_share`."""
+def defended_draw(
+    fit: Any,
+    space: Space,
+    n: int,
+    prior_share: float,
+    fold: Callable[[Tensor], Tensor] = lambda z: z,
+) -> Tensor:
+    """Coordinates of `n` independent draws, each from the prior with chance `prior_share`.
+
+    The prior's draws go through `fold`.
+    """
     z = fit.sample(Size((n,))).to(space.like)
     if prior_share == 0:
         return z
-    return select(z.new_empty(n).uniform_() < prior_share, space.draw(n), z)
+    chosen = z.new_empty(n).uniform_() < prior_share
+    count = int(chosen.sum())
+    return z.index_put((chosen,), fold(space.draw(count))) if count else z
 
 
 def defended_log_prob(fit: Any, z: Tensor, log_prior: Tensor, prior_share: float) -> Tensor:
@@ -77,4 +90,7 @@ def defended_log_prob(fit: Any, z: Tensor, log_prior: Tensor, prior_share: float
     log_fit = sum_each(fit.log_prob(z))
     if prior_share == 0:
         return log_fit
-    return torch.logaddexp(log_fit + math.log1p(-prior_share), log_prior + math.log(prior_share))
+    fitted, prior = log_fit + math.log1p(-prior_share), log_prior + math.log(prior_share)
+    # Far below the other, a part's gradient is subnormal, which slows matrix products tenfold.
+    least = torch.maximum(fitted, prior).detach() - _NEGLIGIBLE
+    return torch.logaddexp(fitted.clamp(min=least), prior.clamp(min=least))

@@ -13,16 +13,13 @@ class OneLegPath(Path):
     Its terms keep the reference apart from the target, so that a fit can take its place.
     """
 
-    _starts_normalized = True
+    _starts_normalized = _ends_at_target = True
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
         return self.target.ends(z, *rows)
 
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
         return 1 - beta, beta, beta
-
-    def _check_end(self) -> None:
-        pass
 
 
 class TwoLegPath(OneLegPath):

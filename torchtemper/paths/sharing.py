@@ -16,6 +16,9 @@ class _SharedEvaluator(Evaluator):
         vars(self).update(vars(evaluator))
         self.ranks = ranks
 
+    def at_once(self, n: int) -> bool:
+        return not self.ranks.share(n) and super().at_once(n)
+
     def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> tuple[Tensor, ...]:
         if not self.ranks.share(len(z)):
             return tuple(super().__call__(z, beta, gradient))

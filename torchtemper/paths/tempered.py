@@ -12,7 +12,7 @@ from torchtemper.runtime import checks
 class GeometricPath(Path):
     """p_β = prior × likelihood^β, equation (3) of Neal (1998). Every sampler's default."""
 
-    nested = _starts_normalized = True
+    nested = _starts_normalized = _ends_at_target = True
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
         log_reference, base, own = self.target.ends(z, *rows)
@@ -20,9 +20,6 @@ class GeometricPath(Path):
 
     def coefficients(self, beta: Tensor) -> Sequence[Tensor]:
         return torch.ones_like(beta) if self.target.includes_prior else 1 - beta, beta
-
-    def _check_end(self) -> None:
-        pass
 
 
 class PoweredPath(Path):

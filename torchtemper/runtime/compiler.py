@@ -1,38 +1,63 @@
-"""Trace a function of tensors, gradients included, and compile it with Inductor."""
+"""Compile traced functions with Inductor, and check them against eager mode."""
 
-import operator
+import contextlib
+import functools
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchtemper.runtime.checks import TemperWarning
-from torchtemper.runtime.modes import without_validation
+from torchtemper.runtime.signature import Signature
+from torchtemper.runtime.tracing import Noise, TensorFunction, Trace, trace
 
-TensorFunction = Callable[..., tuple[Tensor, ...]]
+RandomFunction = Callable[..., Sequence[Tensor]]
+"""Takes a generator, then tensors. It draws only by `torch.rand` and `torch.randn`."""
 
-_KEPT_GRAPHS = 64
-_graphs: OrderedDict[Any, TensorFunction] = OrderedDict()
+_OPTIONS = {
+    "cpp.use_decompose_tanh": True,
+    "cpp.enable_floating_point_contract_flag": "fast",  # fused multiply-add, not fast math
+    # Computing a narrow layer again costs less than writing it to memory and reading it back.
+    "realize_reads_threshold": 24,
+    "realize_acc_reads_threshold": 24,
+    "size_asserts": False,
+}
+_KEPT = 64
+_graphs: OrderedDict[Hashable, TensorFunction] = OrderedDict()
+_recipes: OrderedDict[Hashable, "_Recipe"] = OrderedDict()
+
+
+@dataclass(frozen=True, eq=False)
+class _Recipe:
+    """A compiled graph and its other inputs. A number is a place in `Signature.captured`."""
+
+    graph: TensorFunction
+    noise: Noise
+    constants: list[Tensor | int]
+    may_raise: bool
 
 
 class Compiler:
-    """Compiles functions for one sampler, and says once why if it has to stay eager."""
+    """Compiles functions for one sampler, and says once why if it has to stay eager.
+
+    A compiled function takes contiguous tensors of the shapes it was made for, and checks nothing.
+    """
 
     def __init__(self) -> None:
         self.failure: str | None = None
 
-    def __call__(self, fn: TensorFunction, inputs: tuple[Tensor, ...]) -> TensorFunction:
-        """`fn` compiled for inputs of these shapes, or `fn` itself."""
+    def __call__(self, fn: TensorFunction, inputs: Sequence[Tensor]) -> TensorFunction:
+        """`fn` compiled for these inputs, or `fn` itself."""
         if self.failure is not None:
             return fn
-        expected = fn(*inputs)  # an error here is the model's, not the compiler's
         try:
-            compiled = _compile(fn, inputs)
-            _check_agreement(compiled(*inputs), expected)
+            compiled = _build(lambda _, *args: fn(*args), inputs, whole=False)
         except Exception as error:
+            fn(*inputs)  # an error here is the model's, not the compiler's
             reason = str(error).strip().partition("\n")[0][:200]
             self.failure = f"{type(error).__name__}: {reason}"
             warnings.warn(
@@ -43,49 +68,73 @@ class Compiler:
                 stacklevel=2,
             )
             return fn
-        return compiled
+        return functools.partial(compiled, None)
+
+    def attempt(self, fn: RandomFunction, inputs: Sequence[Tensor]) -> RandomFunction | None:
+        """`fn` compiled for these inputs, or None if it cannot be or might raise halfway."""
+        if self.failure is None:
+            # Its parts are otherwise run one by one, and those report their own faults.
+            with contextlib.suppress(Exception):
+                return _build(fn, inputs, whole=True)
+        return None
 
 
-def _compile(fn: TensorFunction, inputs: tuple[Tensor, ...]) -> TensorFunction:
-    from torch.fx.experimental.proxy_tensor import make_fx
+def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomFunction:
+    inputs, device = [tensor.detach() for tensor in inputs], inputs[0].device
+    with Signature(inputs) as signature:
+        expected = fn(Generator(device).manual_seed(0), *inputs)
+    key = (signature.key(expected), torch.get_num_threads())
+    recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, key)
+    if whole and recipe.may_raise:
+        raise NotImplementedError("a second try, with other noise, would bias the move")
+    graph, noise = recipe.graph, recipe.noise
+    constants = [
+        signature.captured[c].detach() if isinstance(c, int) else c for c in recipe.constants
+    ]
+    replayed = noise.in_order(Generator(device).manual_seed(0))
+    _check_agreement(graph(*replayed, *constants, *inputs), expected)
+    return lambda generator, *args: graph(*noise.draw(generator), *constants, *args)
 
-    # Fake tensors make a detour through NumPy fail, where real ones would freeze its result.
-    with without_validation():
-        trace = make_fx(lambda *args: fn(*args), tracing_mode="fake", _allow_non_fake_inputs=True)
-        graph = trace(*inputs)
-    constants = _lift_constants(graph)
-    key = (graph.code, *((t.shape, t.stride(), t.dtype, t.device) for t in (*constants, *inputs)))
+
+def _make_recipe(
+    fn: RandomFunction, inputs: Sequence[Tensor], signature: Signature, key: Hashable
+) -> _Recipe:
+    traced = trace(lambda *args: fn(None, *args), inputs)
+    places = {id(tensor): place for place, tensor in enumerate(signature.captured)}
+    constants = [places.get(id(tensor), tensor) for tensor in traced.constants]
+    may_raise = traced.calls(torch.ops.aten._linalg_check_errors.default)
+    recipe = _Recipe(_compile(traced, inputs), traced.noise, constants, may_raise)
+    if all(isinstance(c, int) or id(c) in traced.literals for c in constants):
+        _keep(_recipes, key, recipe)
+    return recipe
+
+
+def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:
+    """Inductor is called directly, as the guards of `torch.compile` cost more than a small step."""
+    from torch import _inductor
+
+    noise = traced.noise.draw(Generator(inputs[0].device))
+    examples: list[Any] = [*noise, *(tensor.detach() for tensor in (*traced.constants, *inputs))]
+    layout = [(t.shape, t.stride(), t.dtype, t.device) for t in examples]
+    key = (traced.graph.code, torch.get_num_threads(), *layout)
     if key not in _graphs:
-        known = torch._inductor.list_options()
-        options: Any = {name: True for name in ["cpp.use_decompose_tanh"] if name in known}
-        _graphs[key] = torch.compile(graph, fullgraph=True, dynamic=False, options=options)
-        if len(_graphs) > _KEPT_GRAPHS:
-            _graphs.popitem(last=False)
-    compiled = _graphs[key]
-    return lambda *args: compiled(*constants, *args)
+        known = _inductor.list_options()
+        options = {name: value for name, value in _OPTIONS.items() if name in known}
+        _keep(_graphs, key, _inductor.compile(traced.graph, examples, options))
+    return _graphs[key]
 
 
-def _lift_constants(module: torch.fx.GraphModule) -> list[Tensor]:
-    """Turn captured tensors into leading inputs, so that equal graphs share one compilation."""
-    graph, constants = module.graph, list[Tensor]()
-    graph.eliminate_dead_code()
-    graph.set_codegen(torch.fx.graph.CodeGen())
-    first = next(iter(graph.nodes))
-    for node in list(graph.nodes):
-        if node.op == "get_attr":
-            with graph.inserting_before(first):
-                node.replace_all_uses_with(graph.placeholder(f"constant_{len(constants)}"))
-            constants.append(operator.attrgetter(node.target)(module).detach())
-            graph.erase_node(node)
-        elif node.target is torch.ops.aten.lift_fresh_copy.default:
-            node.target = torch.ops.aten.clone.default
-    module.recompile()
-    return constants
+def _keep(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> None:
+    cache[key] = value
+    if len(cache) > _KEPT:
+        cache.popitem(last=False)
 
 
-def _check_agreement(outputs: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> None:
+def _check_agreement(outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
     """Rounding can upset a few extreme points; a wrong graph upsets most."""
     for got, want in zip(outputs, expected, strict=True):
+        if not want.is_floating_point():
+            got, want = got.float(), want.float()
         scale = want.abs().nan_to_num(0.0, 0.0).mean()
         close = torch.isclose(got, want, rtol=1e-3, atol=1e-3, equal_nan=True)
         if (close | ((got - want).abs() <= 1e-5 * scale)).float().mean() < 0.95:

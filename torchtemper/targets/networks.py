@@ -1,6 +1,7 @@
 """Run a module under many settings of its parameters at once."""
 
 import copy
+import functools
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from torchtemper.runtime.batching import OverPoints
+from torchtemper.runtime.tracing import is_tracing, stored
 
 _ELEMENTWISE = (
     nn.Tanh, nn.ReLU, nn.Sigmoid, nn.GELU, nn.SiLU, nn.ELU, nn.LeakyReLU, nn.Softplus,
@@ -15,6 +17,7 @@ _ELEMENTWISE = (
 )  # fmt: skip
 
 _NARROW = 16
+_FEW_INPUTS = 8
 
 
 class Network(nn.Module):
@@ -56,7 +59,7 @@ class Network(nn.Module):
 
     def _rows_last(self, layers: list[str], weights: dict[str, Tensor], x: Tensor) -> Tensor:
         """Activations are `[n, units, rows]`, so that every loop runs along the long axis."""
-        h = x.T
+        h = stored(x.T)
         for prefix in layers:
             layer = self.module.get_submodule(prefix.rstrip("."))
             if not isinstance(layer, nn.Linear):
@@ -64,17 +67,27 @@ class Network(nn.Module):
                 continue
             weight = weights.get(prefix + "weight", layer.weight)
             bias = weights.get(prefix + "bias", layer.bias)
-            outputs, inputs = weight.shape[-2:]
-            if inputs == 1 or (h.ndim == 3 and (outputs == 1 or inputs * outputs <= _NARROW)):
-                # Tiny batched matrix products are far slower than multiplying and summing.
-                h = (weight.unsqueeze(-1) * h.unsqueeze(-3)).sum(-2)
-            elif h.ndim == 2:  # the rows are the same for every draw: one large product
-                h = (weight.reshape(-1, inputs) @ h).reshape(*weight.shape[:-1], -1)
-            else:
-                h = weight @ h
+            h = _product(weight, h)
             if bias is not None:
                 h = h + bias.unsqueeze(-1)
-        return h.mT
+        return stored(h).mT
+
+
+def _product(weight: Tensor, h: Tensor) -> Tensor:
+    """`weight @ h`. Either may lack the leading axis of draws."""
+    outputs, inputs = weight.shape[-2:]
+    if is_tracing() and h.ndim == 2 and inputs <= _FEW_INPUTS:
+        # Spelled out, a layer fuses with the next, and its activations never reach memory.
+        columns = zip(weight.unsqueeze(-1).unbind(-2), h.unsqueeze(-3).unbind(-2), strict=True)
+        return functools.reduce(torch.add, (column * row for column, row in columns))
+    if outputs == 1 and h.ndim == 3:
+        return (weight.mT * h).sum(1, keepdim=True)
+    if inputs == 1 or (h.ndim == 3 and inputs * outputs <= _NARROW):
+        # Tiny batched matrix products are far slower than multiplying and summing.
+        return (weight.unsqueeze(-1) * h.unsqueeze(-3)).sum(-2)
+    if h.ndim == 2:  # the rows are the same for every draw: one large product
+        return (weight.reshape(-1, inputs) @ h).reshape(*weight.shape[:-1], -1)
+    return weight @ h
 
 
 def _copy(module: nn.Module) -> nn.Module:

@@ -9,6 +9,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchtemper.runtime.randomness import seeded
+from torchtemper.runtime.tracing import stored
 from torchtemper.runtime.trees import Points, leaves, map_leaves, map_tensors, select, tensors_in
 from torchtemper.targets.factors import Conditional, Factor, Fixed, Joint, Values, declared_support
 from torchtemper.targets.gaussian import flat_gaussian
@@ -79,7 +80,7 @@ class Space:
         Unless `within_prior`, a point of the declared support is kept though its density is zero.
         """
         if self._gaussian is not None:  # any finite coordinates name a point: no stand-in is needed
-            points, log_jacobian = self._constrain(z.nan_to_num(0.0, 0.0, 0.0))
+            points, log_jacobian = self._constrain(stored(z.nan_to_num(0.0, 0.0, 0.0)))
             log_prior = self._gaussian.log_density(z).nan_to_num(-math.inf, neginf=-math.inf)
             return Located(points, log_prior, log_jacobian)
         points, log_prior, log_jacobian = self._evaluate(z.nan_to_num(0.0, 0.0, 0.0))

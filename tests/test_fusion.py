@@ -1,0 +1,152 @@
+"""Kernel steps as graphs. Most run the traced graph as it is, which leaves out only Inductor."""
+
+import math
+from collections import OrderedDict
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import torch
+from support import assert_log_z
+from torch import nn
+from torch.distributions import Bernoulli, Gamma, Normal
+from torch.nn.functional import softplus
+
+import torchtemper as tt
+from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.problems import neal
+from torchtemper.runtime import compiler, tracing
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    made = []
+    monkeypatch.setattr(compiler, "_recipes", OrderedDict())
+    monkeypatch.setattr(compiler, "_compile", lambda t, inputs: made.append(t) or t.graph)
+    return made
+
+
+def fused(sampler):
+    pieces = sampler._bound[0]._fuser.pieces
+    return {piece.__name__ for (piece, _), made in pieces.items() if made.graph is not None}
+
+
+def skewed(chunk_size=None):
+    """A Gamma(2, 1) rate and three events: Z = 3! 4 / 2⁵."""
+    return tt.Posterior(Gamma(2.0, 1.0), lambda x: 3 * x.log() - x, chunk_size=chunk_size)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "chunk_size", "pieces"),
+    [
+        (tt.HMC(), None, {"_launch", "_leap", "_land"}),
+        (tt.HMC(), 128, {"_launch", "_drift", "_finish", "_kick", "_land"}),
+        (tt.RandomWalk(), None, {"_walk"}),
+        (tt.Cycle(tt.RandomWalk(), tt.RandomWalk(3.0), repeats=2), None, {"_sweep"}),
+    ],
+    ids=["HMC", "HMC in chunks", "RandomWalk", "Cycle"],
+)
+def test_fused_steps_give_the_right_answer(traces, kernel, chunk_size, pieces):
+    sampler = tt.AIS(skewed(chunk_size), kernel=kernel, schedule=[0.2, 0.5, 1], compile=True)
+    assert_log_z(sampler(256, seed=0), math.log(0.75))
+    assert fused(sampler) >= pieces
+
+
+def test_a_compiled_sweep_gives_the_right_answer():
+    problem, kernel = neal.one_mode(), tt.RandomWalk(lambda beta: (1 + 99 * beta).rsqrt())
+    schedule = tt.geometric_schedule(100, 1e-3)
+    sampler = tt.AIS(
+        problem.target, kernel=tt.Cycle(kernel, repeats=10), schedule=schedule, compile=True
+    )
+    assert_log_z(sampler(1000, seed=0), problem.log_z)
+    assert "_sweep" in fused(sampler)
+
+
+def test_a_fused_step_counts_evaluations_and_nans_as_an_eager_one_does(traces):
+    target = tt.Posterior({"on": Bernoulli(0.5), "x": Normal(0.0, 1.0)}, lambda p: p["x"].log())
+    z, seen = torch.rand(64, 2).round() + torch.tensor([0.0, 0.1]), []
+    for compile in (False, True):
+        path = tt.GeometricPath().bind(target, compile)
+        kernel = bind_kernel(tt.HMC(0.3, 4, adapt=False), path)
+        start, generator = path.evaluate(z, 0.5, True), torch.Generator().manual_seed(1)
+        move = kernel.step(path, start, kernel.initial_tuning(z), generator)
+        seen.append([vars(move.particles), move.acceptance, vars(path.tally)])
+    assert traces and path.tally.faults[0] > 0
+    torch.testing.assert_close(*seen)
+
+
+def test_a_second_run_traces_nothing_unless_the_function_has_changed(traces):
+    """The far bump is below rounding at every point, so values alone would not show it move."""
+    state = {"data": torch.ones(3), "centre": 50.0, "array": np.ones(3, np.float32)}
+
+    def log_likelihood(x):
+        near = -((x - state["data"]) * torch.as_tensor(state["array"])).square().sum(1)
+        return torch.logaddexp(near, -1e3 * (x - state["centre"]).square().sum(1))
+
+    target, z = tt.Posterior(Normal(torch.zeros(3), 1.0), log_likelihood), torch.randn(8, 3)
+
+    def count_after(**changes):
+        state.update(changes)
+        path = tt.GeometricPath().bind(target, True)
+        path.evaluate(z, 1.0, True)
+        far = torch.full_like(z, state["centre"])
+        for points in (z, far):
+            torch.testing.assert_close(
+                path.evaluate(points, 1.0, True).terms[:, 1], log_likelihood(points)
+            )
+        return len(traces)
+
+    assert count_after() == count_after() == count_after(data=torch.zeros(3)) == 1
+    assert count_after(centre=60.0) == 2
+    state["array"] *= 2
+    assert count_after() == 3
+
+
+def test_a_step_that_can_raise_halfway_is_not_fused(traces):
+    def log_likelihood(x):
+        return torch.linalg.cholesky(x[:, None, None])[:, 0, 0].log()
+
+    target = tt.Posterior(Gamma(2.0, 1.0), log_likelihood)
+    sampler = tt.SMC(target, kernel=tt.RandomWalk(), compile=True)
+    assert_log_z(sampler(256, seed=0), math.lgamma(2.5))
+    assert "_walk" not in fused(sampler)
+
+
+def test_a_kernel_with_noise_of_its_own_is_not_frozen_into_a_graph(traces):
+    class Own(tt.RandomWalk):
+        def propose(self, particles, tuning, generator):
+            return particles.z + torch.as_tensor(noise.normal(size=particles.z.shape)).float()
+
+    noise = np.random.default_rng(0)
+    sampler = tt.SMC(skewed(), kernel=Own(), compile=True)
+    assert_log_z(sampler(256, seed=0), math.log(0.75))
+    assert "_walk" not in fused(sampler)
+
+
+def test_the_traced_forms_agree_with_pytorch():
+    x = torch.cat([torch.linspace(-80, 80, 4001), torch.tensor([math.inf, -math.inf, math.nan])])
+
+    def values(x):
+        with torch.enable_grad():
+            y = softplus(x := x.detach().requires_grad_())
+            return y.detach(), torch.autograd.grad(y.sum(), x)[0], x.nan_to_num(1.0, 1.0, 1.0)
+
+    traced = tracing.trace(values, [x])
+    assert not traced.calls(torch.ops.aten.softplus.default)
+    for got, want in zip(traced.graph(x), values(x.double()), strict=True):
+        torch.testing.assert_close(got.double(), want, rtol=5e-7, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("sizes", [(1, 2, 1), (6, 20, 1), (3, 4, 4, 2), (12, 5, 1)])
+def test_a_traced_linear_stack_agrees_with_the_module(traces, sizes):
+    layers = [part for a, b in pairwise(sizes) for part in (nn.Linear(a, b), nn.Tanh())]
+    module, x = nn.Sequential(*layers[:-1]), torch.randn(9, sizes[0])
+    y = torch.randn(9, sizes[-1])
+    target = tt.ModulePosterior(module, (x, y), tt.GaussianLikelihood(1.0))
+    z = nn.utils.parameters_to_vector(module.parameters()).detach().expand(4, -1)
+    got = tt.GeometricPath().bind(target, True).evaluate(z, 1.0, True)
+    want = Normal(module(x), 1.0).log_prob(y).sum()
+    slope = nn.utils.parameters_to_vector(torch.autograd.grad(want, list(module.parameters())))
+    assert traces
+    torch.testing.assert_close(got.terms[0, 1], want.detach())
+    torch.testing.assert_close(got.term_gradients[0, 1], slope)

@@ -1,0 +1,69 @@
+"""Compile a piece of a kernel's step, with the evaluations inside it, as one graph."""
+
+import copy
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchtemper.paths.tally import Tally
+from torchtemper.runtime.flattening import flatten, rebuild
+
+if TYPE_CHECKING:
+    from torchtemper.paths.base import Path
+
+Piece = Callable[..., Any]
+"""`piece(path, *arguments, generator)`: tensor operations alone, with no state of its own."""
+
+
+class Fused:
+    """One piece, compiled for arguments of one outline. `graph` is None if that failed."""
+
+    def __init__(self, path: "Path", piece: Piece, outline: Hashable, inputs: list[Tensor]) -> None:
+        self.piece, self.outline, self.eager = piece, outline, path.eager()
+        self.evaluations = 0
+        tallied = [*inputs, path.tally.faults, path.tally.examples]
+        self.graph = path.compiler.attempt(self._flat, tallied)
+
+    def __call__(self, tally: Tally, inputs: list[Tensor], generator: Generator | None) -> Any:
+        assert self.graph is not None
+        known = [*inputs, tally.faults, tally.examples]
+        known += self.graph(generator, *known)
+        *outputs, tally.faults, tally.examples = [known[place] for place in self.places]
+        tally.evaluations += self.evaluations
+        return rebuild(self.returned, iter(outputs))
+
+    def _flat(self, generator: Generator | None, *inputs: Tensor) -> list[Tensor]:
+        """The piece's new tensors. `places` finds each output among the inputs and these."""
+        path, outputs = copy.copy(self.eager), list[Tensor]()
+        path.tally = tally = Tally(inputs[-2], inputs[-1])
+        arguments = rebuild(self.outline, iter(inputs))
+        self.returned = flatten(self.piece(path, *arguments, generator), outputs)
+        outputs += [tally.faults, tally.examples]
+        known = {id(tensor): tensor for tensor in (*inputs, *outputs)}
+        self.places = [list(known).index(id(tensor)) for tensor in outputs]
+        self.evaluations = tally.evaluations
+        # Inductor drops these copies, but would rebuild a view at every call.
+        new = list(known.values())[len(inputs) :]
+        return [tensor.clone(memory_format=torch.contiguous_format) for tensor in new]
+
+
+class Fuser:
+    """The compiled pieces of one bound path."""
+
+    def __init__(self) -> None:
+        self.pieces: dict[Hashable, Fused] = {}
+
+    def run(
+        self, path: "Path", piece: Piece, arguments: tuple[Any, ...], generator: Generator | None
+    ) -> Any:
+        inputs: list[Tensor] = []
+        outline = flatten(arguments, inputs)
+        inputs = [tensor.contiguous() for tensor in inputs]
+        fused = self.pieces.get((piece, outline))
+        if fused is None:
+            fused = self.pieces[piece, outline] = Fused(path, piece, outline, inputs)
+        if fused.graph is None:
+            return piece(path, *arguments, generator)
+        return fused(path.tally, inputs, generator)
