@@ -58,7 +58,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add("--runs", type=positive, help="for each figure; by default from 3 to 16, as time allows")
     add("--cores", type=positive, help="hold every library to this many cores (Linux)")
-    add("--cache", type=Path, help="keep compiled code in this folder, and time no cold compiling")
+    add("--cache", type=Path, help="reuse the compiled code in this folder, and skip cold timing")
     add("--tune", action="store_true", help="search BlackJAX's settings again, and use the best")
     add("--eager", action="store_true", help="never let torchtemper compile")
     add("--shrink", type=positive, default=1, help="divide particles and levels by this")
@@ -75,8 +75,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for library in options.libraries:
         if importlib.util.find_spec(library) is None:
             parser.error(
-                f"{library} is not installed. Install {PACKAGES[library][0]} (the bench extra has "
-                "BlackJAX), or leave it out of --libraries."
+                f"{library} is not installed. Install the bench extra for BlackJAX or bench-slow "
+                "for pocoMC and nautilus, or leave it out of --libraries."
             )
     return options
 

@@ -23,8 +23,8 @@ def share(bench: Bench) -> Iterator[Aim]:
             "Share outside the likelihood",
             "The HMC annealing run is timed in turn with as many values and gradients of its "
             "likelihood alone, compiled and chunked in the same way, with no prior.",
-            ["Problem", "Per cent outside", "By CPU time"],
-            [[problem, *shares]],
+            ["Problem", "Seconds, whole", "Likelihood alone", "Per cent outside", "By CPU time"],
+            [[problem, found.median("whole"), found.median("alone"), *shares]],
         )
         yield Aim(f"Per cent of the run outside the likelihood, {problem}", 15, *shares, True)
 

@@ -86,7 +86,8 @@ def likelihood_share(device: str, settings: Figures) -> Run:
 
     def run(seed: int) -> Figures:
         outer, inner = timed(whole, seed)[1], timed(alone)[1]
-        return {f"outside_{clock}": 1 - inner[clock] / outer[clock] for clock in outer}
+        shares = {f"outside_{clock}": 1 - inner[clock] / outer[clock] for clock in outer}
+        return shares | {"whole": outer["wall"], "alone": inner["wall"]}
 
     return run
 
