@@ -25,7 +25,7 @@ CANDIDATES: list[Setting] = [
 BEST: dict[str, Setting] = {
     "pima": (0.5, 3, 2, "dense"),
     "two_modes": (0.5, 3, 5, "diagonal"),
-    "sonar": (0.5, 2, 2, "dense"),
+    "sonar": (0.5, 3, 5, "diagonal"),
     "pines": (0.5, 2, 5, "identity"),
     "ffnn": (0.5, 3, 5, "diagonal"),
 }
