@@ -77,6 +77,21 @@ def test_prediction_matches_the_closed_form(linear):
     assert bare.log_score is None
 
 
+@pytest.mark.parametrize("level", [0.1, 0.9, 0.999999])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_the_interval_of_a_mixture_of_narrow_wide_and_far_parts(level, dtype):
+    x = torch.logspace(-3, 2, 30, dtype=dtype)[:, None]
+    target = tt.ModulePosterior(nn.Linear(1, 1, bias=False).to(dtype), (x, x))
+    slopes, scales, weights = torch.tensor(
+        [[-1.0, 0.0, 0.1, 3.0], [0.1, 0.02, 5.0, 1.0], [0.03, 0.6, 0.07, 0.3]], dtype=torch.float64
+    )
+    points = {"weight": slopes[:, None, None], "noise_scale": scales}
+    new = target.predict(tt.WeightedSamples(points, weights.log()), x, level=level)
+    parts = stats.norm(x * slopes, scales)
+    for outside in (parts.cdf(new.lower), parts.sf(new.upper)):
+        assert outside @ weights.numpy() == pytest.approx((1 - level) / 2, rel=1e-3)
+
+
 def test_inferred_noise_and_a_hyperprior_against_quadrature():
     prior = {"tau": Gamma(2.0, 2.0), "weight": lambda tau: Normal(0.0, tau.rsqrt())}
     target = tt.ModulePosterior(nn.Linear(3, 1, bias=False), (X, Y), prior=prior)

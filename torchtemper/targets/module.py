@@ -195,7 +195,7 @@ class ModulePosterior(Target):
                 example = self._outputs({k: v[:1] for k, v in points.items()}, features[:2])[0]
             if y is not None:
                 y = self.likelihood.prepare(example, as_labels(y, x, self.space.like))
-            step = max(1, 4 * _CHUNK_ELEMENTS // (len(weights) * self._row_work))
+            step = max(1, _CHUNK_ELEMENTS // (len(weights) * self._row_work))
             step, parts = min(step, self.row_chunk_size), []
             for first in range(0, len(x), step):
                 with failures_named(x):
@@ -219,7 +219,7 @@ class ModulePosterior(Target):
         return self.head(points, first_rows(features))[:, :1]
 
     def _outputs_in_chunks(self, points: dict[str, Tensor], features: Tensor) -> Tensor:
-        size = self.chunk_size or max(1, 4 * _CHUNK_ELEMENTS // (len(features) * self._row_work))
+        size = self.chunk_size or max(1, _CHUNK_ELEMENTS // (len(features) * self._row_work))
         chunks = zip(*(values.split(size) for values in points.values()), strict=True)
         return torch.cat(
             [self._outputs(dict(zip(points, chunk, strict=True)), features) for chunk in chunks]

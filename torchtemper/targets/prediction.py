@@ -1,6 +1,8 @@
 """Summaries of the posterior predictive distribution."""
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -8,7 +10,8 @@ from torch import Tensor
 from torchtemper.runtime.trees import along_draws
 from torchtemper.stats.spread import weighted_quantile
 
-_BISECTIONS = 40
+_NEWTON_STEPS = 10
+_MOST_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,22 +41,35 @@ class Prediction:
 
 def summarize(means: Tensor, noise: Tensor | None, weights: Tensor, level: float) -> list[Tensor]:
     """Mean, spread and interval of the mixture Σ wᵢ N(meansᵢ, noiseᵢ²), or of bare points."""
-    shares = along_draws(weights, means)
+    shares, tail = along_draws(weights, means), (1 - level) / 2
     mean = (shares * means).sum(0)
-    variance = (means - mean).square() + (0 if noise is None else noise.square())
-    tails = [(1 - level) / 2, (1 + level) / 2]
+    offsets = means - mean
+    variance = offsets.square() + (0 if noise is None else noise.square())
+    spread = (shares * variance).sum(0).sqrt()
     if noise is None:
-        ends = list(weighted_quantile(means, weights, weights.new_tensor(tails)))
-    else:
-        ends = [_mixture_quantile(means, noise, shares, tail) for tail in tails]
-    return [mean, (shares * variance).sum(0).sqrt(), *ends]
+        return [
+            mean,
+            spread,
+            *weighted_quantile(means, weights, weights.new_tensor([tail, 1 - tail])),
+        ]
+    below, above = (_lower_end(side * offsets, noise, shares, tail, spread) for side in (1, -1))
+    return [mean, spread, mean + below, mean - above]
 
 
-def _mixture_quantile(means: Tensor, noise: Tensor, shares: Tensor, level: float) -> Tensor:
-    own = means + noise * torch.special.ndtri(means.new_tensor(level))
-    low, high = own.amin(0), own.amax(0)  # the mixture's quantile lies among its components'
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        short = (shares * torch.special.ndtr((middle - means) / noise)).sum(0) < level
-        low, high = torch.where(short, middle, low), torch.where(short, high, middle)
-    return (low + high) / 2
+def _lower_end(means: Tensor, noise: Tensor, shares: Tensor, tail: float, spread: Tensor) -> Tensor:
+    """The quantile of a mixture with mean zero, by Newton's method inside a shrinking bracket."""
+    score = NormalDist().inv_cdf(tail)
+    low, high = (means + score * noise).aminmax(dim=0)  # it lies among the components' quantiles
+    guess, tolerance = (score * spread).clamp(low, high), tail * torch.finfo(means.dtype).eps ** 0.6
+    for count in range(_MOST_STEPS):
+        gaps = (means - guess) / (math.sqrt(2) * noise)
+        excess = (shares * gaps.erfc()).sum(0) / 2 - tail
+        density = (shares / noise * gaps.square().neg().exp()).sum(0) / math.sqrt(2 * math.pi)
+        low, high = torch.where(excess < 0, guess, low), torch.where(excess < 0, high, guess)
+        newton = guess - excess / density
+        trusted = (low <= newton) & (newton <= high) & (count < _NEWTON_STEPS)
+        settled = excess.abs() <= tolerance
+        previous, guess = guess, guess.where(settled, newton.where(trusted, (low + high) / 2))
+        if torch.equal(guess, previous):
+            break
+    return guess
