@@ -1,5 +1,6 @@
 """Try a model on a few prior draws, so that its faults show before a run starts."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from torchtemper.runtime.work import count_elements
 from torchtemper.targets.base import Target
 from torchtemper.targets.functions import ShapeError
 from torchtemper.targets.space import Located, Space
+
+_NEGLIGIBLE = 15.0  # nats below the highest density
 
 
 @dataclass(frozen=True)
@@ -92,11 +95,26 @@ def work_per_point(fn: Callable[[Tensor], object], space: Space) -> int:
     return max(space.dim, extra // (len(batch) - len(tail)))
 
 
-def piled_columns(space: Space) -> list[str]:
+def piled_columns(space: Space, z: Tensor | None = None) -> list[str]:
     """Continuous coordinates whose draws round to one extreme value, hiding part of the prior."""
-    z = space.examples
+    z = space.examples if z is None else z
     piles = torch.maximum((z == z.amin(0)).sum(0), (z == z.amax(0)).sum(0)).tolist()
     return [space.label(column) for column in space.continuous if piles[column] > 3]
+
+
+def lost_columns(target: Target) -> list[str]:
+    """`piled_columns`, and those where a density has mass beyond what its points can express.
+
+    A prior is scored in flat coordinates, but a `Density` only ever sees the rounded points.
+    """
+    space = target.space
+    if (piled := piled_columns(space)) or target.includes_prior:
+        return piled
+    seen = space.coordinates(space.points(space.examples))
+    if not piled_columns(space, seen):
+        return []
+    log_density = sum(target.ends(seen)[1:], seen.new_zeros(())).nan_to_num(-math.inf)
+    return piled_columns(space, seen[log_density >= log_density.max() - _NEGLIGIBLE])
 
 
 def _advice(error: Exception, space: Space) -> str:
