@@ -1,13 +1,15 @@
 """Recurrent, convolutional and attention layers, wrappers, and trained weights in and out."""
 
 import copy
+import math
+import runpy
 from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed as dist
 from networks_support import Custom, assert_equals_a_plain_loop, classifier
-from support import assert_log_z, assert_within
+from support import assert_log_z, assert_within, quietly
 from torch import nn
 from torch.distributions import MultivariateNormal, Normal, Uniform
 from torch.nn import functional as F
@@ -241,6 +243,17 @@ def test_chains_from_the_trained_weights_reach_the_posterior():
     assert_within(spread, covariance.diag())
 
 
+@pytest.mark.parametrize("sampler", [tt.AIS, tt.SMC, tt.LIS, tt.AIMS, tt.TMCMC])
+@pytest.mark.parametrize(("n", "jitter"), [(4, 0.0), (128, 0.01)])
+def test_trained_weights_are_not_taken_for_draws_from_the_prior(sampler, n, jitter):
+    module = nn.Linear(4, 1, bias=False).double()
+    module.weight.data = torch.tensor([[1.4, -1.0, 0.5, 0.4]]).double()  # of median prior density
+    target = tt.ModulePosterior(module, (X, Y), tt.GaussianLikelihood(0.5))
+    start = {k: v + jitter * torch.randn_like(v) for k, v in target.trained(n).items()}
+    with pytest.raises(ValueError, match="trained weights, use MCMC"):
+        sampler(target)(start=start)
+
+
 def test_the_start_has_a_noise_scale_that_suits_the_weights_and_lies_in_the_support():
     module = least_squares()
     residual = (module(X)[:, 0] - Y).square().mean().sqrt().item()
@@ -248,3 +261,22 @@ def test_the_start_has_a_noise_scale_that_suits_the_weights_and_lies_in_the_supp
     assert start["noise_scale"].item() == pytest.approx(residual, rel=0.1)
     with pytest.raises(ValueError, match="inside the prior's support"):
         tt.ModulePosterior(module, (X, Y), prior=Uniform(5.0, 6.0)).trained()
+
+
+def example(name, *argv):
+    with quietly():
+        return runpy.run_path(str(ROOT / "examples" / name))["main"](argv)
+
+
+def test_the_digits_example():
+    table = example("digits.py", "--draws=64", "--warmup=10", "--features=6", "--epochs=5")
+    assert table["clean", "posterior"][0] > max(0.5, table["noisy", "posterior"][0])
+    scores = runpy.run_path(str(ROOT / "examples" / "digits.py"))["scores"]
+    probabilities = torch.tensor([[0.75, 0.25], [0.25, 0.75], [0.95, 0.05]])
+    wanted = [2 / 3, math.log(0.75 * 0.25 * 0.95) / 3, (0.5 + 0.05) / 3]
+    assert scores(probabilities, torch.zeros(3, dtype=torch.int64)) == pytest.approx(wanted)
+
+
+def test_the_training_loop_example():
+    table = example("training_loop.py", "--epochs=3", "--hidden=2", "--rows=100")
+    assert_within((table["posterior"][2], 0.03), 0.9)
