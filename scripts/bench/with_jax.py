@@ -113,10 +113,10 @@ def walk_annealing(
 
 def _inverse_mass(state: Any, mass: str) -> Array:
     w, weights = state.particles, state.weights
-    centred = w - weights @ w
     if mass == "dense":
+        centred = w - weights @ w
         return (centred.T * weights) @ centred + 1e-6 * jnp.eye(w.shape[1])
-    return weights @ centred**2 if mass == "diagonal" else jnp.ones(w.shape[1])
+    return w.var(0) if mass == "diagonal" else jnp.ones(w.shape[1])
 
 
 def evidence(
