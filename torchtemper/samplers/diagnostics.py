@@ -12,7 +12,7 @@ from torchtemper.paths.particles import Particles
 from torchtemper.runtime.precision import wide
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp, normalize
-from torchtemper.targets.inspection import piled_columns
+from torchtemper.targets.inspection import lost_columns
 from torchtemper.walks.pilot import Plan
 from torchtemper.walks.population import Population
 
@@ -151,7 +151,7 @@ def model_faults(path: Path) -> list[str]:
     target, found = path.target, []
     if report := path.tally.nan_report(target.role, target.space):
         found.append(f"{report} These count as zero density; if that is meant, return -inf there.")
-    if piled := piled_columns(target.space):
+    if piled := lost_columns(target):
         found.append(
             f"The prior's draws of {piled[0]} pile up on one value in {target.dtype}, so part of "
             "the prior is lost. Use float64, or put the prior on a transformed parameter."
