@@ -18,6 +18,7 @@ from torch.distributed import run
 from torch.distributions import Normal, Uniform
 
 import torchtemper as tt
+from torchtemper.runtime import compiler
 from torchtemper.samplers.checkpoint import Checkpoint
 from torchtemper.stats.weights import spreads
 
@@ -114,6 +115,19 @@ def test_ais_sends_only_summaries_and_they_are_those_of_all_runs(tmp_path):
         assert float(result.log_z.exp()) == pytest.approx(2.1206, abs=0.01)
         assert result.evaluations == 4 * 3001
         assert any("returned NaN" in warning and "at 2." in warning for warning in result.warnings)
+
+
+def compiled(group):
+    """Graphs are traced as for compiling, and then run as they are."""
+    compiler._compile = lambda traced, inputs: traced.graph
+    target = tt.Posterior(Normal(0.0, 1.0), lambda x: -4 * x**2)
+    return tt.AIMS(target, compile=True, schedule=[0.3, 1])(501, seed=0, group=group)
+
+
+def test_a_compiled_evaluation_is_shared_from_outside_its_graph(tmp_path):
+    first, second = on_ranks(2, tmp_path, compiled)
+    assert_same(first, second)
+    assert_log_z(first, -1.09861)
 
 
 def small(group, sampler=tt.AIS, n=101, seed=0, centre=0.0, fails=None, **options):
