@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtemper.auto.exploring import Pilot
 from torchtemper.auto.job import Job
 from torchtemper.kernels.table import TuningTable
+from torchtemper.paths.fitted import FittedPath
 from torchtemper.paths.schedules import respace
 from torchtemper.runtime.precision import wide
 from torchtemper.runtime.records import record
@@ -22,6 +23,8 @@ _BATCH_ELEMENTS = 2**22
 _KEPT_ELEMENTS = 2**28
 _STEP_LENGTH = 0.25
 _LEAST_LEVELS = 6
+_MANY = 16  # dimensions, above which a fit falls short by their number and not by its shape
+_QUICK = 5  # moves
 
 _Annealed = tuple[Population, list[float], bool]
 
@@ -33,7 +36,7 @@ class Route:
     Attributes:
         cost: Evaluations for each draw.
         variance: n times the variance of log Z, as far as the pilots can tell.
-        most_free: The most draws to take for being cheap, once the tolerance is met.
+        draws: The least to take, and the most to take for being cheap, whatever the tolerance.
     """
 
     walker: Walker
@@ -41,7 +44,7 @@ class Route:
     table: TuningTable | None
     cost: float
     variance: float
-    most_free: int = 4096
+    draws: tuple[int, int] = (0, 4096)
 
     @classmethod
     def along(cls, pilot: Pilot) -> "Route":
@@ -50,7 +53,12 @@ class Route:
         finer = levels / len(survey.betas)
         betas = respace(survey.betas, survey.lengths, levels)
         variance = size * float(survey.population.log_z_se) ** 2 / finer
-        return cls(pilot.walker, betas, survey.table, pilot.cost / size * finer, variance)
+        path, table, cost = pilot.walker.path, survey.table, pilot.cost / size * finer
+        if isinstance(path, FittedPath) and path.target.dim > _MANY and max(table.moves) <= _QUICK:
+            # The pilot's last moves only showed that it had mixed, and these levels are closer.
+            cost *= len(table.moves) / sum(table.moves)
+            table = replace(table, moves=[1] * len(table.moves))
+        return cls(pilot.walker, betas, table, cost, variance)
 
 
 @record("batch")
@@ -95,7 +103,8 @@ def estimate(job: Job, route: Route) -> Estimate:
     """Add batches until the tolerance is met, or the budget or the room for samples ends."""
     dim, batches = job.target.dim, list[Batch]()
     # Draws that cost less than was already spent in finding the route are as good as free.
-    free = min(job.spent / route.cost, route.most_free, _BATCH_ELEMENTS / dim)
+    least, most = route.draws
+    free = max(least, min(job.spent / route.cost, most, _BATCH_ELEMENTS / dim))
     wanted, made = max(1.25 * route.variance / job.tolerance**2, free, 200 * route.variance, 512), 0
     while True:
         affordable = min(job.left / route.cost, _KEPT_ELEMENTS / dim - made)

@@ -19,6 +19,8 @@ _LEAST_SHARE = 0.05
 _CHECK_MOVES = 6
 _OUTLIER = math.log(20)
 _PATCHES = 2
+_FEW_DRAWS, _MANY_DRAWS = 2**11, 2**15
+_MANY_ELEMENTS = 2**24
 _MOST_PATCHED = 16  # dimensions
 
 
@@ -31,22 +33,21 @@ def choose_route(job: Job, found: Findings) -> Route | None:
     if job.target.space.discrete or not (mapped or few):
         return _affordable(job, from_prior, "the prior")
     reference = fit_reference(job, found)
+    least_share = _LEAST_SHARE * (1 if job.target.dim <= _MOST_PATCHED else 3)
     for attempt in range(_PATCHES + 1):
-        if reference.pilot is not None or reference.share < _LEAST_SHARE:
+        if reference.pilot is not None or reference.share < least_share:
             break
         check = functools.partial(_reverse_check, job, found, reference)
         z, excess = reference.walker.once("reverse check", check, len(reference.z))
         outliers = z[excess.topk(4).indices.to(z.device)][: int((excess > _OUTLIER).sum())]
         if len(outliers) and attempt < _PATCHES and job.target.dim <= _MOST_PATCHED:
             reference = try_fit(job, found, patched(reference.fit, outliers))
-        elif _is_tame(reference, excess):
+        elif _is_tame(reference, excess, least := _least_draws(job, reference)):
             job.notes.append(f"{_fit_note(reference)} Weighted fresh draws from it.")
             # Tails that were hard to cover hide a little mass, so finer precision would be false.
             easy = attempt == 0 and not len(outliers) and not pareto_k(reference.log_weights) > 0.3
-            most_free = 2**15 if easy else 2**11
-            return Route(
-                reference.walker, [0.0, 1.0], None, 1.0, 1 / reference.share - 1, most_free
-            )
+            draws = (least, _MANY_DRAWS if easy else _FEW_DRAWS)
+            return Route(reference.walker, [0.0, 1.0], None, 1.0, 1 / reference.share - 1, draws)
         else:
             break
     job.notes.append(_fit_note(reference))
@@ -85,12 +86,21 @@ def _reverse_check(job: Job, found: Findings, reference: Reference) -> tuple[Ten
     return torch.cat([reference.z, posterior.z]), excess
 
 
-def _is_tame(reference: Reference, excess: Tensor) -> bool:
+def _least_draws(job: Job, reference: Reference) -> int:
+    """In many dimensions even a good fit has widely spread weights, which only many draws tame."""
+    if job.target.dim <= _MOST_PATCHED:
+        return 0
+    return min(_MANY_DRAWS, job.left // 4, _MANY_ELEMENTS // job.target.dim)
+
+
+def _is_tame(reference: Reference, excess: Tensor, least_draws: int) -> bool:
     """The variance does not rest on a few draws, and next to no mass lies beyond their weights."""
     squares = normalize(reference.log_weights).square()
-    if squares.max() > 0.05 * squares.sum() and pareto_k(reference.log_weights) > 0.5:
+    n = max(len(squares), least_draws)
+    few = squares.max() / n > 0.05 * squares.sum() / len(squares)
+    if few and pareto_k(reference.log_weights) > 0.5:
         return False
-    beyond = excess[len(squares) :] > math.log(len(squares) / 20)
+    beyond = excess[len(squares) :] > math.log(n / 20)
     return bool(beyond.double().mean() < 0.001)
 
 

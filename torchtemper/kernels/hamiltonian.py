@@ -82,9 +82,11 @@ class HMC(ContinuousKernel):
         # The floats change from level to level, and a compiled piece would take them as fixed.
         mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
         course, flight = path.fuse(self._launch, n, (start, mass), generator)
-        first = flight.kinetic
-        for _ in range(round(tuning["steps"])):
-            here, flight = path.fuse(self._leap, n, (course, flight, mass), evaluates=True)
+        first, steps = flight.kinetic, round(tuning["steps"])
+        for step in range(1, steps + 1):
+            # Only the last point is kept. Compiled, the saving would not repay a second graph.
+            passing = step < steps and not path.compiles(n)
+            here, flight = path.fuse(self._leap, n, (course, flight, mass, passing), evaluates=True)
         return path.fuse(self._land, n, (start, first, here, flight), generator)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
@@ -128,11 +130,12 @@ class HMC(ContinuousKernel):
         return _Course(start.z, start.beta, size, size / 2), flight
 
     def _leap(
-        self, path: Path, course: _Course, flight: _Flight, mass: Tuning, _: None
+        self, path: Path, course: _Course, flight: _Flight, mass: Tuning, passing: bool, _: None
     ) -> tuple[Particles, _Flight]:
         n = len(flight.z)
         flight = path.fuse(self._drift, n, (course, flight, mass))
-        here = path.evaluate(flight.z, course.beta, gradient=True)
+        z, beta = flight.z, course.beta
+        here = path.in_passing(z, beta) if passing else path.evaluate(z, beta, gradient=True)
         return here, path.fuse(self._kick, n, (course, flight, here, mass))
 
     def _drift(

@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -58,6 +59,13 @@ class Path(ABC):
         """Particles at coordinates `z`. A NaN term counts as zero density."""
         return self.fuse(Path._evaluate, len(z), (z, self._each(beta, z), gradient), evaluates=True)
 
+    def in_passing(self, z: Tensor, beta: Tensor) -> Particles:
+        """Particles with their gradient that will never change β, and may lack `term_gradients`."""
+        if len(self._evaluator.row_chunks) > 1:
+            return self.evaluate(z, beta, gradient=True)
+        terms, gradient = self._evaluator(z, beta, True, self._multipliers(beta))
+        return replace(self._finish(z, beta, [terms], None), gradient=gradient.squeeze(1))
+
     def fuse(
         self,
         piece: Piece,
@@ -74,6 +82,10 @@ class Path(ABC):
         if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
             return self._fuser.run(self, piece, arguments, generator)
         return piece(self, *arguments, generator)
+
+    def compiles(self, n: int) -> bool:
+        """Whether batches of `n` are compiled."""
+        return self._evaluator.compiles(n)
 
     def eager(self) -> Self:
         """A copy that compiles nothing, and adds to the same tally."""

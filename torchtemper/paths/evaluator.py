@@ -51,57 +51,60 @@ class Evaluator:
         """Whether a batch of `n` points is evaluated in a single call."""
         return n <= self.chunk and len(self.row_chunks) == 1
 
-    def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> Sequence[Tensor]:
-        """`[n, k]` terms and, if asked, their `[n, k, dim]` gradients with NaN set to zero."""
-        n = len(z)
+    def __call__(
+        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None
+    ) -> Sequence[Tensor]:
+        """`[n, k]` terms and, if asked, their `[n, k, dim]` gradients with NaN set to zero.
+
+        With `[n, k]` `multipliers`, one backward pass gives the `[n, 1, dim]` gradient of the
+        weighted sum instead. That needs the data in one chunk.
+        """
+        n, batch = len(z), [z, beta] if multipliers is None else [z, beta, multipliers]
+        fn = _values if not gradient else _differentiate if multipliers is None else _sum_gradient
         compiled = self.compiles(n)
         if n <= self.chunk:
-            return self._over_rows(z, beta, gradient, compiled)
+            return self._over_rows(fn, batch, compiled)
         if compiled and n % self.chunk:  # fill the last chunk, so that one graph serves all
             filled = torch.arange(n + -n % self.chunk, device=z.device) % n
-            z, beta = z[filled], beta[filled]
-        chunks = zip(z.split(self.chunk), beta.split(self.chunk), strict=True)
-        parts = [self._over_rows(*chunk, gradient, compiled) for chunk in chunks]
+            batch = [column[filled] for column in batch]
+        chunks = zip(*(column.split(self.chunk) for column in batch), strict=True)
+        parts = [self._over_rows(fn, chunk, compiled) for chunk in chunks]
         return tuple(torch.cat(column)[:n] for column in zip(*parts, strict=True))
 
     def _over_rows(
-        self, z: Tensor, beta: Tensor, gradient: bool, compiled: bool
+        self, fn: TensorFunction, batch: Sequence[Tensor], compiled: bool
     ) -> Sequence[Tensor]:
         try:
-            totals = self._sum_rows(z, beta, gradient, compiled)
+            totals = self._sum_rows(fn, batch, compiled)
         except torch.linalg.LinAlgError:  # a matrix that will not factor counts as a NaN density
             if not self.count:
                 raise
-            if len(z) == 1:
-                return (
-                    z.new_full((1, self.count), math.nan),
-                    z.new_zeros(1, self.count, z.shape[1]),
-                )[: 1 + gradient]
-            halves = zip(z.chunk(2), beta.chunk(2), strict=True)
-            parts = [self._over_rows(*half, gradient, False) for half in halves]
+            if len(z := batch[0]) == 1:
+                terms = z.new_full((1, self.count), math.nan)
+                slopes = z.new_zeros(1, self.count if fn is _differentiate else 1, z.shape[1])
+                return (terms,) if fn is _values else (terms, slopes)
+            halves = zip(*(column.chunk(2) for column in batch), strict=True)
+            parts = [self._over_rows(fn, half, False) for half in halves]
             return tuple(torch.cat(column) for column in zip(*parts, strict=True))
         self.count = totals[0].shape[1]
         return totals
 
     def _sum_rows(
-        self, z: Tensor, beta: Tensor, gradient: bool, compiled: bool
+        self, fn: TensorFunction, batch: Sequence[Tensor], compiled: bool
     ) -> Sequence[Tensor]:
-        totals = self._call(gradient, compiled, z, beta, *self.row_chunks[0])
+        totals = self._call(fn, compiled, *batch, *self.row_chunks[0])
         for rows in self.row_chunks[1:]:
-            for total, part in zip(
-                totals, self._call(gradient, compiled, z, beta, *rows), strict=True
-            ):
+            for total, part in zip(totals, self._call(fn, compiled, *batch, *rows), strict=True):
                 total[:, -1] += part[:, -1]
         return totals
 
-    def _call(self, gradient: bool, compiled: bool, *inputs: Tensor) -> Sequence[Tensor]:
-        fn = functools.partial(_differentiate if gradient else _values, self.terms)
+    def _call(self, fn: TensorFunction, compiled: bool, *inputs: Tensor) -> Sequence[Tensor]:
         if not compiled:
-            return fn(*inputs)
+            return fn(self.terms, *inputs)
         inputs = tuple(tensor.contiguous() for tensor in inputs)
-        key = (gradient, *(tensor.shape for tensor in inputs))
+        key = (fn, *(tensor.shape for tensor in inputs))
         if key not in self.compiled:
-            self.compiled[key] = self.compiler(fn, inputs)
+            self.compiled[key] = self.compiler(functools.partial(fn, self.terms), inputs)
         return self.compiled[key](*inputs)
 
 
@@ -126,3 +129,19 @@ def _differentiate(
     return torch.stack([v.detach() for v in values], 1), torch.stack(gradients, 1).nan_to_num(
         0.0, 0.0, 0.0
     )
+
+
+def _sum_gradient(
+    terms: Callable[..., Sequence[Tensor]],
+    z: Tensor,
+    beta: Tensor,
+    multipliers: Tensor,
+    *rows: Tensor,
+) -> Sequence[Tensor]:
+    with torch.enable_grad():
+        z = z.detach().requires_grad_()
+        values = torch.stack(tuple(terms(z, beta, *rows)), 1)
+        if not values.requires_grad:
+            return values, torch.zeros_like(z).unsqueeze(1)
+        (gradient,) = torch.autograd.grad((values * multipliers).sum(), z, materialize_grads=True)
+    return values.detach(), gradient.nan_to_num(0.0, 0.0, 0.0).unsqueeze(1)

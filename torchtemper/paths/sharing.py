@@ -19,11 +19,14 @@ class _SharedEvaluator(Evaluator):
     def at_once(self, n: int) -> bool:
         return not self.ranks.share(n) and super().at_once(n)
 
-    def __call__(self, z: Tensor, beta: Tensor, gradient: bool) -> tuple[Tensor, ...]:
+    def __call__(
+        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
         if not self.ranks.share(len(z)):
-            return tuple(super().__call__(z, beta, gradient))
+            return tuple(super().__call__(z, beta, gradient, multipliers))
         rows = self.ranks.rows(len(z))
-        own: Sequence[Tensor] = super().__call__(z[rows], beta[rows], gradient)
+        multipliers = None if multipliers is None else multipliers[rows]
+        own: Sequence[Tensor] = super().__call__(z[rows], beta[rows], gradient, multipliers)
         return self.ranks.join("evaluation", tuple(own), z, beta)
 
 

@@ -24,6 +24,7 @@ from torchtemper.walks.walker import Walker
 
 _EXPLORATION = AdaptiveSchedule(ess=0.7)
 _MOST_MOVES = 30
+_MIXED = 1.65  # independent draws are at a distance of 2
 _MOST_REDRAWS = 256
 _MOST_ROUNDS = 5
 
@@ -155,6 +156,8 @@ def mix(walker: Walker, particles: Particles, tuning: Tuning) -> tuple[Particles
         previous, distance = distance, _distance(start.z, particles.z, spread)
         if distance <= 1.1 * previous:
             break
+        if distance > _MIXED:  # one more step would only confirm it, so it is counted but not taken
+            return particles, tuning, useful + 1
     return particles, tuning, max(1, useful)
 
 
