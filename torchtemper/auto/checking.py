@@ -15,7 +15,7 @@ from torchtemper.stats.resampling import systematic
 from torchtemper.stats.weights import log_mean_exp
 from torchtemper.targets.factors import Joint
 
-_STEEPEST = 7.0  # a one-dimensional normal gives 4.2, and more dimensions give less
+_STEEPEST = 5.0  # a normal gives 4.2 in one dimension, and 2.1 in four
 
 
 def signs_of_missed_mass(job: Job, found: Findings, route: Route, pooled: Estimate) -> list[str]:
@@ -43,7 +43,7 @@ def faults_of(job: Job, route: Route, pooled: Estimate) -> list[str]:
         faults += diagnostics.collapsed_ancestry(pooled.families, n)
     if moved := pooled.batches[0].moved:
         faults += diagnostics.stuck_kernel(moved, route.betas[1:])
-    if route.table is not None and job.smooth:
+    if job.smooth and not route.easy:
         faults += _funnel(job, route, pooled)
     if pooled.log_z_se > job.tolerance:
         faults.append(
@@ -99,18 +99,25 @@ def _unreached_modes(job: Job, found: Findings, pooled: Estimate) -> list[str]:
 
 
 def _funnel(job: Job, route: Route, pooled: Estimate) -> list[str]:
-    """HMC cannot go far into a neck much narrower than its step, and the weights do not show it."""
-    assert route.table is not None
-    picks = systematic(pooled.log_weights.softmax(0), 1024, job.generator)
-    gradient = job.path.evaluate(pooled.z[picks], 1.0, gradient=True).gradient
-    assert gradient is not None
-    steepness = metric.pull(route.table.at(1.0), gradient).norm(dim=1)
-    ratio = steepness.quantile(0.995) / steepness.median()
-    if not ratio > _STEEPEST:
+    """Neither a fit nor HMC goes far into a narrow neck, and the weights do not show it."""
+    walker, table = route.walker, route.table
+    picks = systematic(pooled.log_weights.softmax(0), 2048, job.generator)
+    seen = job.path.evaluate(pooled.z[picks], 1.0, gradient=True)
+    assert seen.gradient is not None
+    tuning = walker.kernel.initial_tuning(seen.z) if table is None else table.at(1.0)
+    steepness = metric.pull(tuning, seen.gradient).norm(dim=1)
+    steepest = steepness.topk(10)
+    ratio = steepest.values[-1] / steepness.median()
+    if not ratio > (_STEEPEST if job.target.dim > 3 else _STEEPEST + 2):
+        return []
+    # A hierarchical prior has the same neck, and its own draws may cover it.
+    share = walker.path.prior_share if isinstance(walker.path, FittedPath) else 1.0
+    odds = -job.path.increment(seen[steepest.indices], 0.0).median() - pooled.log_z
+    if odds < math.log(share * len(pooled) / 10):
         return []
     return [
         f"Parts of the posterior are {ratio:.0f} times steeper than its bulk, as in a funnel. A "
-        "few per cent of the mass may lie beyond the kernel's reach, which the standard errors "
+        "few per cent of the mass may lie out of reach, which the standard errors "
         "leave out. Reparametrise the model, for example in a non-centred form."
     ]
 

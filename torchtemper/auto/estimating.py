@@ -37,6 +37,7 @@ class Route:
         cost: Evaluations for each draw.
         variance: n times the variance of log Z, as far as the pilots can tell.
         draws: The least to take, and the most to take for being cheap, whatever the tolerance.
+        easy: The fit covered the tails at the first attempt.
     """
 
     walker: Walker
@@ -45,6 +46,7 @@ class Route:
     cost: float
     variance: float
     draws: tuple[int, int] = (0, 4096)
+    easy: bool = False
 
     @classmethod
     def along(cls, pilot: Pilot) -> "Route":

@@ -28,6 +28,7 @@ _PRIOR_SHARE = 0.03
 _GUARD_SHARE = 0.07
 _NEGLIGIBLE = 12.0  # nats below the largest mass
 _ROUNDS = 5
+_WIDEST_TURN = 2.0  # radians in one step
 _TRIAL_DRAWS = 4096
 _GOOD_SHARE = 0.6
 _FAIR_SHARE = 0.1  # enough to weigh draws by, where a refit would first need annealing
@@ -139,6 +140,16 @@ class _Preconditioned(HMC):
         if 2 * len(self.start.scale) > len(particles):
             return tuning
         return super().calibrate(path, tuning, particles, weights)
+
+    def _drift_and_kick(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        """These three shears make an exact rotation, so a standard normal adds no energy error.
+
+        In many dimensions that error is what holds the plain leapfrog to short steps.
+        """
+        if len(self.columns) <= _MOST_FEW:
+            return super()._drift_and_kick(size)
+        angle = size.clamp(max=_WIDEST_TURN)
+        return angle.sin(), (angle / 2).tan()
 
 
 def _first_fit(job: Job, found: Findings) -> Mixture:

@@ -47,7 +47,8 @@ def choose_route(job: Job, found: Findings) -> Route | None:
             # Tails that were hard to cover hide a little mass, so finer precision would be false.
             easy = attempt == 0 and not len(outliers) and not pareto_k(reference.log_weights) > 0.3
             draws = (least, _MANY_DRAWS if easy else _FEW_DRAWS)
-            return Route(reference.walker, [0.0, 1.0], None, 1.0, 1 / reference.share - 1, draws)
+            variance = 1 / reference.share - 1
+            return Route(reference.walker, [0.0, 1.0], None, 1.0, variance, draws, easy)
         else:
             break
     job.notes.append(_fit_note(reference))

@@ -29,7 +29,7 @@ class _Trajectory(Move):
 
 @dataclass(eq=False)
 class _Course:
-    """What stays fixed along a trajectory: its start, its level, the step size and half of it."""
+    """What stays fixed along a trajectory: its start, its level and the lengths of its steps."""
 
     home: Tensor
     beta: Tensor
@@ -127,7 +127,7 @@ class HMC(ContinuousKernel):
         kinetic = _kinetic(momentum)
         energy = kinetic - start.log_density
         flight = _Flight(start.z, momentum, force, kinetic, energy, energy, energy.isfinite())
-        return _Course(start.z, start.beta, size, size / 2), flight
+        return _Course(start.z, start.beta, *self._drift_and_kick(size)), flight
 
     def _leap(
         self, path: Path, course: _Course, flight: _Flight, mass: Tuning, passing: bool, _: None
@@ -175,6 +175,10 @@ class HMC(ContinuousKernel):
         correction = torch.where(flight.sound, first_kinetic - flight.kinetic, -math.inf)
         move = self.accept(start, end, correction, generator)
         return _Trajectory(move.particles, move.acceptance, blocked=flight.high == math.inf)
+
+    def _drift_and_kick(self, size: Tensor) -> tuple[Tensor, Tensor]:
+        """How far the position moves in a step, and the momentum in each half of it."""
+        return size, size / 2
 
     def _force(self, tuning: Tuning, particles: Particles) -> Tensor:
         assert particles.gradient is not None
