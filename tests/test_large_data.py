@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 import torchtemper as tt
 from torchtemper.runtime.trees import tensors_in
-from torchtemper.targets import module as module_file
+from torchtemper.targets.base import CHUNK_ELEMENTS
 
 
 class Largest(TorchFunctionMode):
@@ -33,8 +33,8 @@ def test_a_million_rows_make_no_tensor_beyond_the_budget_of_a_chunk():
         target = tt.ModulePosterior(net, (x, x), tt.GaussianLikelihood(1.0))
         z = target.space.examples[:2]
         target.predict(tt.WeightedSamples(target.space.points(z), torch.zeros(2)), x, noise=False)
-    assert largest.elements <= module_file._CHUNK_ELEMENTS < 8 * len(x)
-    assert max(len(rows[0]) for rows in target.row_chunks()) * 8 <= module_file._CHUNK_ELEMENTS
+    assert largest.elements <= CHUNK_ELEMENTS < 8 * len(x)
+    assert max(len(rows[0]) for rows in target.row_chunks()) * 8 <= CHUNK_ELEMENTS
 
 
 def largest_in_a_run(run, rows):

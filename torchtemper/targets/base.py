@@ -1,5 +1,6 @@
 """What every target offers the floors above."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -11,9 +12,13 @@ from torch import Size, Tensor, nn
 from torchtemper.runtime import checks
 from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.trees import map_tensors
+from torchtemper.runtime.work import count_elements
 from torchtemper.targets.space import Located, Space
 
 Rows = tuple[Tensor, ...]
+
+CHUNK_ELEMENTS = 2**22
+_FEW = 3  # points, so that even parts of a batch never hold a lone one
 
 
 class Terms(NamedTuple):
@@ -83,6 +88,26 @@ class Target(nn.Module, ABC):
     def work_per_point(self) -> int | None:
         """Tensor elements computed for one point and row chunk, or None to have them counted."""
         return None
+
+    @property
+    def points_at_once(self) -> int:
+        """The most points in one call outside a run, as when the model is checked."""
+        return self.chunk_size or self._affordable
+
+    def in_parts(self, fn: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+        """`fn(z)`, by calls on no more than `points_at_once` rows."""
+        parts = z.tensor_split(math.ceil(len(z) / self.points_at_once))
+        return torch.cat([fn(part) for part in parts])
+
+    @functools.cached_property
+    def _affordable(self) -> int:
+        try:
+            if work := self.work_per_point():
+                return max(1, CHUNK_ELEMENTS // work)
+            work = count_elements(lambda: self.terms(self.space.examples[:_FEW]))
+        except Exception:  # the checks will meet it again, and say what is wrong
+            return len(self.space.examples)
+        return max(_FEW, _FEW * CHUNK_ELEMENTS // work)
 
     @abstractmethod
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor: ...

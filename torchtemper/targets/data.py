@@ -22,8 +22,8 @@ def as_rows(name: str, data: Any, like: Tensor) -> Tensor:
         raise ValueError(f"{name} has no rows: its shape is {list(data.shape)}.")
     dtype = like.dtype if data.is_floating_point() else torch.int64
     rows = data.detach().to_dense().to(like.device, dtype, copy=True)
-    broken = (~rows.isfinite()).nonzero()
-    if len(broken):
+    # The sum needs no table as large as the data, but it can overflow.
+    if not rows.sum().isfinite() and len(broken := (~rows.isfinite()).nonzero()):
         raise ValueError(
             f"{name} has {len(broken)} NaN or infinite cells, the first at {broken[0].tolist()}."
         )

@@ -9,12 +9,21 @@ from torch import Tensor, nn
 
 from torchtemper.runtime.batching import OverPoints
 from torchtemper.runtime.trees import Points, leaves, map_leaves, map_tensors
+from torchtemper.runtime.work import count_elements
 from torchtemper.targets.base import Target
 from torchtemper.targets.space import Located
+
+_WITH_BATCHED_OPTION = ("log_likelihood", "log_prob", "fn", "score")
 
 
 class ShapeError(ValueError):
     """A user's function did not return one value for each point."""
+
+
+def single_point_advice(role: str) -> str:
+    """How to use the function with this role if it takes no batch."""
+    remedy = "pass batched=False" if role in _WITH_BATCHED_OPTION else "wrap it in torch.vmap"
+    return f"If it is written for a single point, {remedy}."
 
 
 def one_each(role: str, values: Any, points: Points) -> Tensor:
@@ -27,8 +36,8 @@ def one_each(role: str, values: Any, points: Points) -> Tensor:
         shapes = map_leaves(lambda x: list(x.shape), points)
         raise ShapeError(
             f"{role} returned shape {list(values.shape)} for {n} points of shape {shapes}, but it "
-            f"must return shape [{n}]: one value a point, summed over the data. If it is written "
-            "for a single point, pass batched=False."
+            f"must return shape [{n}]: one value a point, summed over the data. "
+            + single_point_advice(role)
         )
     return values.reshape(n) if values.is_floating_point() else values.reshape(n).float()
 
@@ -42,6 +51,12 @@ class _FunctionTarget(Target):
         super().__init__(prior, chunk_size)
         self.function, self.batched = fn, batched
         self._each = OverPoints(fn)
+
+    def work_per_point(self) -> int | None:
+        """Under `vmap` the count is that of one point, however many there are."""
+        if self.batched or not self._each.vectorised:
+            return None
+        return max(self.dim, count_elements(lambda: self.terms(self.space.examples[:1])))
 
     def _call(self, points: Points) -> Tensor:
         if self.batched:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtemper.runtime.work import count_elements
 from torchtemper.targets.base import Target
-from torchtemper.targets.functions import ShapeError
+from torchtemper.targets.functions import ShapeError, single_point_advice
 from torchtemper.targets.space import Located, Space
 
 _NEGLIGIBLE = 15.0  # nats below the highest density
@@ -30,44 +30,58 @@ class Slope:
 
 def probe_points(space: Space) -> tuple[Tensor, Tensor]:
     """A batch and its tail. Neither size is an axis of a point, so a mixed-up axis shows."""
-    taken = {size for site in space.sites for size in site.shape}
-    small, large = [size for size in range(11, 200, 6) if size not in taken][:2]
+    small, large = _unmistakable(range(11, 200, 6), space)[:2]
     return space.examples[:large], space.examples[large - small : large]
 
 
-def check_function(role: str, fn: Callable[[Tensor], Tensor], space: Space) -> None:
-    """Raise unless `fn` gives each row of coordinates a value that depends on that row alone."""
-    batch, tail = probe_points(space)
+def check_function(
+    role: str, fn: Callable[[Tensor], Tensor], space: Space, most: int | None = None
+) -> None:
+    """Raise unless `fn` gives each row of coordinates a value that depends on that row alone.
+
+    Here and below, `fn` gets at `most` so many rows in a call.
+    """
+    batches, tails = _probe_calls(space, most)
     try:
-        whole, part = fn(batch), fn(tail)
+        whole, part = (
+            torch.cat([fn(space.examples[rows]) for rows in calls]) for calls in (batches, tails)
+        )
     except ShapeError:
         raise
     except Exception as error:
         raise ValueError(
-            f"{role} failed on {len(batch)} draws from the prior. {_advice(error, space)} "
-            f"It raised {type(error).__name__}: {error}"
+            f"{role} failed on {len(batches[0])} draws from the prior. "
+            f"{_advice(role, error, space)} It raised {type(error).__name__}: {error}"
         ) from error
-    if torch.isclose(whole[-len(tail) :], part, 1e-2, 1e-2, equal_nan=True).float().mean() < 0.8:
+    if (
+        torch.isclose(whole[torch.cat(tails)], part, 1e-2, 1e-2, equal_nan=True).float().mean()
+        < 0.8
+    ):
         raise ValueError(
             f"{role} gave different values for the same points in two calls. It must be "
             "deterministic and must not mix the points of a batch, as a mean over the first axis "
-            "does. If it is written for a single point, pass batched=False."
+            f"does. {single_point_advice(role)}"
         )
 
 
-def slope_of(role: str, fn: Callable[[Tensor], Tensor], space: Space) -> Slope:
+def slope_of(
+    role: str, fn: Callable[[Tensor], Tensor], space: Space, most: int | None = None
+) -> Slope:
     """Whether autograd reaches the coordinates through `fn`."""
-    with torch.enable_grad():
-        z = probe_points(space)[0].clone().requires_grad_()
+    values = []
+    for rows in _probe_calls(space, most)[0]:
         try:
-            value = fn(z)
-            if (
-                value.requires_grad
-                and torch.autograd.grad(value.sum(), z, allow_unused=True)[0] is not None
-            ):
-                return Slope()
+            with torch.enable_grad():
+                value = fn(z := space.examples[rows].requires_grad_())
+                if (
+                    value.requires_grad
+                    and torch.autograd.grad(value.sum(), z, allow_unused=True)[0] is not None
+                ):
+                    return Slope()
         except (RuntimeError, TypeError) as error:
             return Slope(f"autograd cannot follow {role} ({str(error).splitlines()[0]})")
+        values.append(value.detach())
+    value = torch.cat(values)
     if len(value[value.isfinite()].unique()) <= 1:
         return Slope(flat=True)
     return Slope(f"{role} is detached from autograd, as code in NumPy is")
@@ -75,7 +89,7 @@ def slope_of(role: str, fn: Callable[[Tensor], Tensor], space: Space) -> Slope:
 
 def inspect_target(target: Target) -> Slope:
     """Check the likelihood, and say whether the target has a gradient."""
-    space, rows = target.space, target.row_chunks()[0]
+    space, rows, most = target.space, target.row_chunks()[0], target.points_at_once
 
     def likelihood(z: Tensor) -> Tensor:
         points, log_prior, log_jacobian = space.locate(z)
@@ -83,15 +97,18 @@ def inspect_target(target: Target) -> Slope:
             Located(points, log_prior.detach(), log_jacobian.detach()), *rows
         )
 
-    check_function(target.role, likelihood, space)
-    prior = slope_of("the prior's log_prob", lambda z: space.locate(z).log_prior, space)
-    return prior if prior.obstacle else slope_of(target.role, likelihood, space)
+    check_function(target.role, likelihood, space, most)
+    prior = slope_of("the prior's log_prob", lambda z: space.locate(z).log_prior, space, most)
+    return prior if prior.obstacle else slope_of(target.role, likelihood, space, most)
 
 
-def work_per_point(fn: Callable[[Tensor], object], space: Space) -> int:
+def work_per_point(fn: Callable[[Tensor], object], space: Space, most: int | None = None) -> int:
     """Tensor elements that `fn` computes for each further row of coordinates."""
     batch, tail = probe_points(space)
-    extra = count_elements(lambda: fn(batch)) - count_elements(lambda: fn(tail))
+    if most is not None and most < len(batch):
+        batch, tail = batch[:most], batch[: most - 1]
+    extra = count_elements(lambda: fn(batch))
+    extra -= count_elements(lambda: fn(tail)) if len(tail) else 0
     return max(space.dim, extra // (len(batch) - len(tail)))
 
 
@@ -113,11 +130,28 @@ def lost_columns(target: Target) -> list[str]:
     seen = space.coordinates(space.points(space.examples))
     if not piled_columns(space, seen):
         return []
-    log_density = sum(target.ends(seen)[1:], seen.new_zeros(())).nan_to_num(-math.inf)
+    log_density = target.in_parts(lambda z: torch.add(*target.ends(z)[1:]), seen)
+    log_density = log_density.nan_to_num(-math.inf)
     return piled_columns(space, seen[log_density >= log_density.max() - _NEGLIGIBLE])
 
 
-def _advice(error: Exception, space: Space) -> str:
+def _probe_calls(space: Space, most: int | None) -> tuple[list[Tensor], list[Tensor]]:
+    """The rows of `space.examples` for two rounds of calls, in which each has other neighbours."""
+    batch, tail = (len(probes) for probes in probe_points(space))
+    rows = torch.arange(len(space.examples), device=space.like.device)
+    if most is None or most >= batch:
+        return [rows[:batch]], [rows[batch - tail : batch]]
+    size = max(_unmistakable(range(2, most + 1), space), default=most)
+    rows = rows[: max(2, math.ceil(tail / size)) * size]
+    return list(rows.split(size)), list(rows.roll(1).split(size))
+
+
+def _unmistakable(sizes: range, space: Space) -> list[int]:
+    taken = {size for site in space.sites for size in site.shape}
+    return [size for size in sizes if size not in taken]
+
+
+def _advice(role: str, error: Exception, space: Space) -> str:
     text = str(error).lower()
     if "device" in text:
         return (
@@ -132,5 +166,5 @@ def _advice(error: Exception, space: Space) -> str:
     shapes = {site.name: ["n", *site.shape] for site in space.sites}
     return (
         f"It gets a batch of shape {shapes if space.keyed else shapes['']} and must return shape "
-        "[n]. If it is written for a single point, pass batched=False."
+        f"[n]. {single_point_advice(role)}"
     )

@@ -13,7 +13,7 @@ from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.randomness import seeded
 from torchtemper.runtime.trees import map_tensors
 from torchtemper.stats.samples import WeightedSamples
-from torchtemper.targets.base import Rows, Target
+from torchtemper.targets.base import CHUNK_ELEMENTS, Rows, Target
 from torchtemper.targets.data import as_labels, as_pair, as_rows
 from torchtemper.targets.factors import Conditional
 from torchtemper.targets.likelihoods import (
@@ -36,8 +36,6 @@ from torchtemper.targets.wrappers import (
     unwrapped,
     without_our_hooks,
 )
-
-_CHUNK_ELEMENTS = 2**22
 
 
 class ModulePosterior(Target):
@@ -195,7 +193,7 @@ class ModulePosterior(Target):
                 example = self._outputs({k: v[:1] for k, v in points.items()}, features[:2])[0]
             if y is not None:
                 y = self.likelihood.prepare(example, as_labels(y, x, self.space.like))
-            step = max(1, _CHUNK_ELEMENTS // (len(weights) * self._row_work))
+            step = max(1, CHUNK_ELEMENTS // (len(weights) * self._row_work))
             step, parts = min(step, self.row_chunk_size), []
             for first in range(0, len(x), step):
                 with failures_named(x):
@@ -219,7 +217,7 @@ class ModulePosterior(Target):
         return self.head(points, first_rows(features))[:, :1]
 
     def _outputs_in_chunks(self, points: dict[str, Tensor], features: Tensor) -> Tensor:
-        size = self.chunk_size or max(1, _CHUNK_ELEMENTS // (len(features) * self._row_work))
+        size = self.chunk_size or max(1, CHUNK_ELEMENTS // (len(features) * self._row_work))
         chunks = zip(*(values.split(size) for values in points.values()), strict=True)
         return torch.cat(
             [self._outputs(dict(zip(points, chunk, strict=True)), features) for chunk in chunks]
@@ -249,7 +247,7 @@ class ModulePosterior(Target):
         return self._split.features(x, self._rows_at_once(self._split.row_work))
 
     def _rows_at_once(self, row_work: int) -> int:
-        return self._most_rows or max(1, _CHUNK_ELEMENTS // row_work)
+        return self._most_rows or max(1, CHUNK_ELEMENTS // row_work)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self.dtype, self.device

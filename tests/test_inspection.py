@@ -1,0 +1,29 @@
+"""The checks before a run keep to the chunks, and give advice that can be followed."""
+
+import pytest
+import torch
+from torch.distributions import Normal
+
+import torchtemper as tt
+
+
+@pytest.mark.parametrize("chunk_size", [2, 3, 6, 16])
+def test_small_chunks_still_show_a_function_that_mixes_points(chunk_size):
+    target = tt.Posterior(Normal(0.0, 1.0), lambda x: x - x.mean(), chunk_size=chunk_size)
+    with pytest.raises(ValueError, match="must not mix the points"):
+        tt.AIS(target).begin(8)
+
+
+def test_a_function_of_one_point_is_chunked_by_its_cost():
+    data = torch.zeros(2**20)
+    target = tt.Posterior(Normal(0.0, 1.0), lambda x: -(x - data).square().sum(), batched=False)
+    assert tt.GeometricPath().bind(target)._evaluator.chunk <= 2
+
+
+def test_a_function_with_no_batched_option_is_advised_to_use_vmap():
+    reference = dict.fromkeys("yx", Normal(0.0, 1.0))
+    for fast in (lambda p, cache: cache.sum(), lambda p, cache: float(cache)):
+        target = tt.FastSlowDensity(lambda p: p["y"], fast, reference, ["y"])
+        for sampler in (tt.Dragging, tt.AIS):
+            with pytest.raises(ValueError, match="single point, wrap it in torch.vmap"):
+                sampler(target)(64)
