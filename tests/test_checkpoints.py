@@ -236,6 +236,44 @@ def test_another_method_and_a_damaged_file_are_refused(path):
     assert path.read_bytes() == cut
 
 
+def test_a_change_in_any_column_of_a_large_start_is_noticed(path):
+    start = torch.randn(1024, 2)
+    sampler = tt.MCMC(gaussian_target(2), warmup=0, kernel=tt.RandomWalk(1.0, adapt=False))
+    sampler.begin(seed=0, start=start, checkpoint=path).step()
+    start[7, 1] += 0.01
+    with pytest.raises(ValueError, match="other start"):
+        sampler.begin(seed=0, start=start, checkpoint=path)
+
+
+def test_one_more_row_among_very_many_is_noticed(path):
+    def begin(rows):
+        x = torch.zeros(rows, 1)
+        target = tt.ModulePosterior(torch.nn.Linear(1, 1), (x, x), tt.GaussianLikelihood(1.0))
+        sampler = tt.AIS(target, kernel=tt.RandomWalk(1.0, adapt=False), schedule=[1])
+        return sampler.begin(2, seed=0, checkpoint=path)
+
+    begin(150_000).step()
+    with pytest.raises(ValueError, match="data rows = 150000, where this call has 150001"):
+        begin(150_001)
+
+
+@pytest.mark.parametrize("other", [{"seed": 2}, {"log_likelihood": lambda x: -(x**4)}])
+def test_of_two_jobs_that_start_on_one_path_the_first_to_write_keeps_it(other, path):
+    theirs = []
+
+    def meanwhile(entry):
+        if not theirs:
+            theirs.append(small_ais(**{"seed": 1, "checkpoint": path} | other))
+
+    target = tt.Posterior(Normal(0.0, 1.0), lambda x: -(x**2))
+    with pytest.warns(tt.TemperWarning, match="Another run is using that file"):
+        tt.AIS(target, schedule=tt.linear_schedule(6))(
+            64, seed=1, checkpoint=Checkpoint(path, every=3600), callback=meanwhile
+        )
+    again = small_ais(**{"seed": 1, "checkpoint": path, "callback": pytest.fail} | other)
+    assert_same(again, theirs[0])
+
+
 def test_one_changed_row_of_data_is_noticed(path):
     x = torch.randn(2000, 2)
     y = x.sum(1, keepdim=True) + 0.1 * torch.randn(2000, 1)

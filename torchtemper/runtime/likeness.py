@@ -24,7 +24,12 @@ def describe(item: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(item, Tensor):
         flat = item.detach().flatten()
         some = flat[:: max(1, math.ceil(len(flat) / _MOST_VALUES))].cpu().double()
-        return {"shape": list(item.shape), "values": some}
+        if len(some) == len(flat):
+            return {"shape": list(item.shape), "values": some}
+        # A stride can miss whole columns, so every value also counts in a sum.
+        parts = (part.cpu().double() for part in flat.tensor_split(_MOST_VALUES))
+        sums = torch.stack([part.nan_to_num(0.0, 0.0, 0.0).sum() for part in parts])
+        return {"shape": list(item.shape), "values": some, "sums": sums}
     if callable(item) or isinstance(item, types.ModuleType) or id(item) in within:
         return "a function"
     within = (*within, id(item))

@@ -57,7 +57,8 @@ class Identity:
 
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
         self._path, self._target = path, path.target
-        self._facts = {**layout_of(path.target), **describe(settings)}
+        rows = sum(len(chunk[0]) for chunk in path.target.row_chunks() if chunk)
+        self._facts = {**layout_of(path.target), "data rows": rows, **describe(settings)}
         self.probes = probe_points(path.target.space)[1].cpu()
         self._saved: dict[str, Any] = {}
 
@@ -108,6 +109,7 @@ class CheckpointFile:
     def __init__(self, checkpoint: Checkpoint) -> None:
         self.path, self._every = os.path.abspath(checkpoint.path), checkpoint.every
         self._last, self._took, self._warned = time.monotonic(), 0.0, False
+        self._written: tuple[int, ...] | None = None
 
     def read(self) -> dict[str, Any] | None:
         """What the file holds, or None if there is none yet."""
@@ -128,12 +130,15 @@ class CheckpointFile:
         """Whether it was written. A full disk is no reason to give up the run in memory."""
         began = time.monotonic()
         try:
+            self._refuse_anothers(content)
             storage.write(self.path, _KIND, FORMAT_VERSION, pack(content, "cpu"))
+            self._written = self._stamp()
         except OSError as error:
             if not self._warned:
                 sentence = (
-                    f"The checkpoint could not be written to {self.path}: {error.__cause__}. The "
-                    "last good one stays, and the run goes on and will try again."
+                    f"The checkpoint could not be written to {self.path}: "
+                    f"{error.__cause__ or error}. The last good one stays, and the run goes on and "
+                    "will try again."
                 )
                 warnings.warn(sentence, checks.TemperWarning, stacklevel=2)
             self._warned = True
@@ -142,6 +147,27 @@ class CheckpointFile:
         self._last = time.monotonic()
         self._took = self._last - began
         return not self._warned
+
+    def _refuse_anothers(self, content: dict[str, Any]) -> None:
+        """Jobs that start together with one path all find it free. The first to write keeps it."""
+        if self._stamp() == self._written:
+            return
+        try:
+            theirs = self.read()
+        except ValueError:
+            raise OSError("Another file has taken its place") from None
+        if theirs is None:
+            return
+        ours = {key: content["identity"][key] for key in ("facts", "probes", "path")}
+        if theirs["stream"] != content["stream"] or difference(theirs["identity"], ours, 1e-5):
+            raise OSError("Another run is using that file")
+
+    def _stamp(self) -> tuple[int, ...] | None:
+        try:
+            status = os.stat(self.path)
+        except FileNotFoundError:
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def layout_of(target: Target) -> dict[str, Any]:
