@@ -18,13 +18,27 @@ from torch.distributed import run
 from torch.distributions import Normal, Uniform
 
 import torchtemper as tt
-from torchtemper.runtime import compiler
+from torchtemper.runtime import compiler, ranks
 from torchtemper.samplers.checkpoint import Checkpoint
 from torchtemper.stats.weights import spreads
 
 pytestmark = needs_fork
 
 ROOT = Path(__file__).parent.parent
+
+
+@pytest.mark.parametrize(
+    ("backends", "target", "carrier"),
+    [
+        ("cpu:gloo,cuda:gloo", "cuda:1", "cpu"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cuda:1"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cuda:nccl", "cpu", "cuda"),
+        ("cpu:gloo", "mps", "cpu"),
+    ],
+)
+def test_what_is_sent_lies_on_a_device_that_the_group_serves(backends, target, carrier):
+    assert ranks._carrier(backends, torch.device(target)) == torch.device(carrier)
 
 
 def every_call(group):

@@ -126,7 +126,7 @@ class Result(WeightedSamples):
         content = {part.name: getattr(self, part.name) for part in fields(Result)}
         content |= {"beta": float(self.beta), "evaluations": int(self.evaluations), "levels": {}}
         levels = {float(beta): level._content() for beta, level in self.levels.items()}
-        return pack(content) | {"levels": levels}
+        return pack(content, "cpu") | {"levels": levels}
 
     @classmethod
     def _rebuilt(cls, content: dict[str, Any], device: torch.device) -> "Result":

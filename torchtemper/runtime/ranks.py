@@ -35,10 +35,7 @@ class Ranks:
         if group is not None:
             checks.instance("group", group, dist.ProcessGroup, "torch.distributed.group.WORLD")
             self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
-            backend = dist.get_backend(group)
-            on_host = device is None or device.type == "cpu"
-            self._device = "cuda" if backend == "nccl" and on_host else device
-            self._device = "cpu" if backend == "gloo" else self._device
+            self._device = _carrier(dist.get_backend_config(group), device or torch.device("cpu"))
 
     def share(self, n: int) -> bool:
         """Whether a batch of `n` rows is to be split here."""
@@ -163,6 +160,14 @@ class Ranks:
         except RuntimeError as error:
             raise RuntimeError(lost) from error
         self._broken = False
+
+
+def _carrier(backends: str, device: torch.device) -> torch.device:
+    """Where to put what is sent, given backends such as `"cpu:gloo,cuda:nccl"`."""
+    served = dict(pair.split(":") for pair in backends.split(","))
+    if served.get(device.type, "gloo") != "gloo":
+        return device
+    return torch.device("cpu" if "cpu" in served else next(iter(served)))
 
 
 def _out_of_step() -> RuntimeError:
