@@ -169,15 +169,20 @@ def adapt_rungs(kernel: Kernel, ladder: Ladder, last: Scan) -> Ladder:
 def _redraw(walker: Walker, particles: Particles, hottest: Tensor, most: int) -> Particles:
     """Offer the first `most` chains at β = 0 fresh draws from the reference.
 
-    It is an independence sampler, which always accepts if the path starts at the reference.
+    It is an independence sampler, which always accepts if the path draws its own first density.
     """
     path = walker.path
     fresh, log_weights = path.start(path.draw(most), particles.gradient is not None)
     turn = hottest.cumsum(0) - 1
     picks = turn.clamp(0, most - 1)
     log_proposal = (wide(fresh.log_density) - log_weights).to(fresh.z)[picks]
-    correction = path.target.space.locate(particles.z).log_prior - log_proposal
-    correction = torch.where(hottest & (turn < most), correction, -math.inf)
+    # A path that starts at a fit draws from that fit, and not from the prior.
+    log_back = (
+        particles.log_density
+        if path._starts_normalized
+        else path.target.space.locate(particles.z).log_prior
+    )
+    correction = torch.where(hottest & (turn < most), log_back - log_proposal, -math.inf)
     return Kernel.accept(particles, fresh[picks], correction, walker.generator).particles
 
 
