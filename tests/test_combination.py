@@ -90,3 +90,9 @@ def test_empty_weightless_and_one_draw_samplers(weighting):
 def test_bad_input_is_named(log_weights, options, cause):
     with pytest.raises(ValueError, match=cause):
         tt.combine([torch.zeros(2)] * 2, log_weights, **options)
+
+
+def test_one_chain_gives_no_error_bar():
+    x = torch.arange(8.0)
+    one = tt.combine([x], [torch.zeros(8)], groups=[torch.full((8,), 3)])
+    assert one.expectation() == (3.5, math.inf)

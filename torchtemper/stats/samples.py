@@ -1,5 +1,6 @@
 """Weighted draws and the estimates they give."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +61,8 @@ class WeightedSamples:
         """The weighted mean of `fn(samples)`, or of the samples, and its standard error.
 
         `fn` maps the whole batch to `[n, ...]`, or to a dict of such tensors. The error is
-        equation (16) of Neal (1998), with each group counted as one point.
+        equation (16) of Neal (1998), with each group counted as one point; of one group it is
+        infinite.
         """
         labels = None if self.groups is None else self.groups.unique(return_inverse=True)[1]
         pairs = map_leaves(lambda values: self._estimate(values, labels), self._values(fn))
@@ -107,7 +109,8 @@ class WeightedSamples:
         residuals = weights * (counted - mean)
         if labels is not None:
             residuals = sum_by_group(residuals, labels)
+        error = residuals.square().sum(0).sqrt()
+        if labels is not None and not labels.any():
+            error = torch.full_like(error, math.inf)
         dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
-        return mean.to(values.device, dtype), residuals.square().sum(0).sqrt().to(
-            values.device, dtype
-        )
+        return mean.to(values.device, dtype), error.to(values.device, dtype)
