@@ -156,6 +156,15 @@ def test_weighted_draws_are_resampled_and_their_copies_count_once():
     assert result.details["reverse_log_z_se"] > 4 * independent
 
 
+def test_weighted_draws_that_are_worth_only_a_few_are_reported():
+    x = torch.randn(512, 1) * 0.5**0.5
+    draws = tt.WeightedSamples(x, -3.0 * torch.arange(512))
+    sampler = tt.AIS(gaussian_target(), kernel=tt.RandomWalk(0.1, adapt=False), schedule=[1])
+    with quietly():
+        result = tt.bridged(sampler, draws, seed=0)
+    assert any("ancestry has collapsed" in warning for warning in result.warnings)
+
+
 def test_draws_that_miss_a_mode_are_reported():
     def log_prob(x):
         return torch.logaddexp(-8 * (x - 3) ** 2, -8 * (x + 3) ** 2)

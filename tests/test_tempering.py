@@ -109,6 +109,26 @@ def test_log_z_on_a_path_whose_support_moves_from_an_unnormalised_start(method):
     assert_within(result.expectation(), 2.0)
 
 
+@both
+def test_fresh_draws_from_a_fit_keep_the_hottest_rung(method):
+    target = tt.Posterior(Normal(2.0, 1.0), lambda x: -2 * (x - 1) ** 2)
+    path = tt.FittedPath(tt.Mixture(torch.zeros(1, 1), torch.full((1, 1), 2.0), torch.zeros(1)))
+    many = {"replicas": 256} if method is tt.ParallelTempering else {"chains": 768}
+    result = method(target, kernel=WALK, path=path, ladder=3, warmup=8, **many)(4096, seed=0)
+    assert_log_z(result, -0.5 * math.log(5) - 0.4, most_se=0.04)
+
+
+def test_a_first_density_far_from_the_reference_is_warned_of():
+    def log_density(x, beta):
+        return -(6 + 2 * beta) * x.square().sum(1)
+
+    target = tt.Density(lambda x: log_density(x, 1.0), Normal(torch.zeros(12), 1.0))
+    sampler = tt.ParallelTempering(target, path=tt.CustomPath(log_density), ladder=2, warmup=0)
+    with quietly():
+        result = sampler(256, seed=0)
+    assert any("far from the reference" in warning for warning in result.warnings)
+
+
 def test_rungs_that_cannot_see_a_spike_get_no_share():
     def log_likelihood(x):  # the slab and the spike each hold half of Z
         return torch.where(x < 1e-4, math.log(1e4), 0.0)

@@ -158,6 +158,8 @@ class Bridged(Sampler[_State]):
         )
         result.method = f"Bridged {type(self.sampler).__name__}"
         result.warnings += joined.warnings
+        if self.weighted is not None:
+            result.warnings += diagnostics.collapsed_ancestry(result.ess, len(reverse))
         result.warnings += diagnostics.lost_precision(
             walker.path, state.draws, torch.zeros_like(reverse)
         )

@@ -1,17 +1,13 @@
 """Signs that a run cannot be trusted. Each check returns its sentences, or none."""
 
-import math
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from torchtemper.families.mixture import Mixture
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
-from torchtemper.runtime.precision import wide
+from torchtemper.samplers.tails import unreached_tails
 from torchtemper.stats.spread import standardize
-from torchtemper.stats.weights import log_mean_exp, normalize
+from torchtemper.stats.weights import normalize
 from torchtemper.targets.inspection import lost_columns
 from torchtemper.walks.pilot import Plan
 from torchtemper.walks.population import Population
@@ -103,38 +99,6 @@ def annealing_faults(
         found += pilot_disagrees(plan.estimates, population.log_z, population.log_z_se)
         lost = lost or unreached_tails(path, population, history)
     return found + lost
-
-
-def unreached_tails(
-    path: Path, population: Population, history: dict[str, list[float]]
-) -> list[str]:
-    """Measure, with Cauchy draws, the mass that the last step would weigh too heavily to be seen.
-
-    Any power of a light-tailed reference cuts off a heavy-tailed `Density`, and the run's own
-    weights need not show it.
-    """
-    space, n = path.target.space, len(population)
-    if path.target.includes_prior or space.discrete:
-        return []
-    z, weights = population.particles.z, population.weights
-    scale = standardize(z, weights)[1].clamp(min=torch.finfo(z.dtype).tiny)
-    wide_net = Mixture((weights @ z)[None], 3 * scale[None], z.new_zeros(1), df=1.0)
-    draws, tally = wide_net.sample((1024,)), replace(path.tally)
-    probes = path.evaluate(draws, 1.0)
-    before = [(0.0, 0.0), *zip(history["beta"], history["log_z"], strict=True)]
-    beta, log_z = next(level for level in reversed(before) if level[0] < 1)
-    unseen = -path.increment(probes, beta) > population.log_z - log_z + math.log(max(10, n / 20))
-    path.tally = replace(tally, evaluations=path.tally.evaluations)  # far-flung NaNs are no fault
-    log_weights = wide(probes.log_density - wide_net.log_prob(draws)).masked_fill(
-        ~unseen, -math.inf
-    )
-    share = (log_mean_exp(log_weights) - population.log_z).exp()
-    if not share > max(0.005, float(population.log_z_se)):
-        return []
-    return [
-        f"About {share / (1 + share):.1%} of the mass lies where the reference is too thin for the "
-        "run to reach it, so log Z is too low. Use a heavier-tailed reference, or sample()."
-    ]
 
 
 def unfinished(beta: float, remedy: str) -> list[str]:

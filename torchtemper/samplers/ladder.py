@@ -20,6 +20,7 @@ from torchtemper.samplers import diagnostics, rungs
 from torchtemper.samplers.base import Row, Sampler
 from torchtemper.samplers.chains import chains_at, count_chains
 from torchtemper.samplers.rungs import Draws
+from torchtemper.samplers.tails import unvisited_tails
 from torchtemper.stats.chains import batch_labels
 from torchtemper.stats.combination import Weighting
 from torchtemper.stats.dependence import dependent_size
@@ -244,6 +245,7 @@ class LadderSampler(Sampler[_State]):
         result.warnings += rungs.chains_disagree(r_hat, steps, state.origins, particles.z)
         if moved := history.get("moved"):
             result.warnings += diagnostics.stuck_kernel([sum(moved) / len(moved)], [1.0])
+        result.warnings += unvisited_tails(walker.path, combination.samples, result)
         coldest = particles[state.chains.rungs == state.chains.rungs.max()]
         result.warnings += diagnostics.lost_precision(
             walker.path, coldest, torch.zeros_like(coldest.beta)
@@ -259,6 +261,7 @@ class LadderSampler(Sampler[_State]):
             )
             return
         result.log_z, result.log_z_se = log_z.to(result.ess), log_z_se.to(result.ess)
+        result.warnings += rungs.poor_reference(state.reference[1])
         result.warnings += diagnostics.pilot_disagrees(state.estimates, log_z, log_z_se)
 
 

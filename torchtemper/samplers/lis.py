@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchtemper.kernels.base import Kernel
@@ -15,6 +16,7 @@ from torchtemper.runtime import checks
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler, one_start_each
+from torchtemper.samplers.tails import unvisited_tails
 from torchtemper.stats.bridge import BRIDGES, Bridge
 from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se, normalize
 from torchtemper.targets.base import Target
@@ -160,6 +162,7 @@ class LIS(Sampler[LISState]):
             result.warnings += diagnostics.pilot_disagrees(
                 state.estimates, log_mean_exp(log_weights), log_mean_se(log_weights)
             )
+            result.warnings += unvisited_tails(walker.path, torch.cat(state.kept[1][1:]), result)
         return result
 
 

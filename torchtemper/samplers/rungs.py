@@ -23,6 +23,7 @@ from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp
 
 _LEAST_RUNG_SIZE = 10
+_MOST_REFERENCE_ERROR = 0.2  # about 25 effective draws
 
 
 @record("ladder_draws")
@@ -142,6 +143,16 @@ def poor_occupation(rungs: list[Draws], betas: list[float]) -> list[str]:
     return [
         f"The occupation is poor: the rung at beta = {betas[sizes.index(least)]:.3g} has {least} "
         f"of the {sum(sizes)} draws on {len(sizes)} rungs. Use a longer warmup, or more rungs."
+    ]
+
+
+def poor_reference(error: Tensor) -> list[str]:
+    """`error` is that of the hottest rung's log Z, which plain importance sampling gives."""
+    if error <= _MOST_REFERENCE_ERROR:
+        return []
+    return [
+        "The path's density at beta = 0 is far from the reference, so log Z rests on a few draws "
+        "and its standard error is too small. Start the path at the reference."
     ]
 
 

@@ -24,6 +24,7 @@ from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler
 from torchtemper.samplers.chains import chains_at, chains_from, count_chains
+from torchtemper.samplers.tails import unvisited_tails
 from torchtemper.samplers.two_way import join
 from torchtemper.stats.bridge import grouped_error, influence
 from torchtemper.stats.chains import batch_labels
@@ -212,6 +213,7 @@ class TemperedTransitions(Sampler[_State]):
             result.warnings += diagnostics.pilot_disagrees(
                 state.estimates, joined.log_z, joined.log_z_se
             )
+            result.warnings += unvisited_tails(walker.path, draws.flatten(0, 1)[: state.n], result)
         for level in result.levels.values():
             level.warnings += _lost_mass(down, level.beta)
         return result
