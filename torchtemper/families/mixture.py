@@ -63,7 +63,7 @@ class Mixture:
         self._dual, self._centres = form.dual().tensors, self.loc.unsqueeze(2)
         log_volume = form.log_volume()
         self._offsets = (self.log_weights.log_softmax(0) - log_volume).unsqueeze(1)
-        self._peaks = self._offsets + _log_peak(self.dim, self.df)
+        self._peaks = self._offsets + log_peak(self.dim, self.df)
         if not math.isfinite((log_volume + self.loc.sum(1) * 0 + self.weights).sum().item()):
             raise ValueError(
                 "A Mixture needs a finite loc, a positive or invertible scale, positive "
@@ -143,7 +143,7 @@ class Mixture:
 
     def _log_joint(self, squares: Tensor, df: float) -> Tensor:
         """`[k, n]` log wₖ qₖ(x), from the squared lengths of the whitened points."""
-        peaks = self._peaks if df == self.df else self._offsets + _log_peak(self.dim, df)
+        peaks = self._peaks if df == self.df else self._offsets + log_peak(self.dim, df)
         if df == math.inf:
             return peaks.sub(squares, alpha=0.5)
         return peaks.sub((squares / df).log1p(), alpha=(df + self.dim) / 2)
@@ -194,7 +194,7 @@ def _checked_axes(
     return axes, stretches
 
 
-def _log_peak(dim: int, df: float) -> float:
+def log_peak(dim: int, df: float) -> float:
     """The log density of a standard component at its centre."""
     if df == math.inf:
         return -0.5 * dim * math.log(2 * math.pi)

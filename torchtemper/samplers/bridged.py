@@ -160,7 +160,5 @@ class Bridged(Sampler[_State]):
         result.warnings += joined.warnings
         if self.weighted is not None:
             result.warnings += diagnostics.collapsed_ancestry(result.ess, len(reverse))
-        result.warnings += diagnostics.lost_precision(
-            walker.path, state.draws, torch.zeros_like(reverse)
-        )
+        result.warnings += diagnostics.lost_precision(walker.path, state.draws)
         return result

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.runtime.precision import wide
 from torchtemper.samplers import diagnostics
-from torchtemper.stats.chains import autocorrelation_time, batch_labels, ranks, split_r_hat
+from torchtemper.stats.chains import autocorrelation_time, batch_labels, ranks, split_r_hat, watched
+from torchtemper.walks.annealing import share_moved
 from torchtemper.walks.pilot import Survey
-from torchtemper.walks.walker import Walker
+from torchtemper.walks.walker import Row, Walker
 
 _LEAST_STEPS = 8
-_WATCHED_COLUMNS = 64
 
 
 def count_chains(chains: int | None, n: int, start: Tensor | None) -> int:
@@ -41,6 +42,13 @@ def chains_from(walker: Walker, survey: Survey, chains: int) -> Particles:
     return walker.path.shift(found[picks[:chains]], 1.0)[0]
 
 
+def chain_row(path: Path, before: Particles, after: Particles, acceptance: Tensor) -> Row:
+    """The history's entry for one update of chains at β = 1."""
+    weights = torch.full_like(before.beta, 1 / len(before))
+    moved = share_moved(path, before, after, weights)
+    return {"beta": 1.0, "acceptance": acceptance.mean(), "moved": moved}
+
+
 @dataclass(frozen=True, eq=False)
 class ChainReport:
     """The first `n` of some `[steps, chains, dim]` draws, with their diagnostics."""
@@ -53,8 +61,8 @@ class ChainReport:
 
 
 def report_chains(draws: Tensor, n: int) -> ChainReport:
-    """ESS and R-hat are the worst over up to 64 evenly spaced coordinates."""
-    steps, chains, dim = draws.shape
+    """ESS and R-hat are the worst over the `watched` coordinates."""
+    steps, chains, _ = draws.shape
     z = draws.flatten(0, 1)[:n]
     groups = batch_labels(steps, chains, draws.device).flatten()[:n]
     details = {"chains": groups.new_full((), chains)}
@@ -66,11 +74,10 @@ def report_chains(draws: Tensor, n: int) -> ChainReport:
         )
         ess = torch.full_like(unknown, min(chains, len(z)))
         return ChainReport(z, groups, ess, {"r_hat": unknown, **details}, [sentence])
-    watched = draws[:, :, :: math.ceil(dim / _WATCHED_COLUMNS)]
-    ranked = ranks(watched)
+    ranked = ranks(watched(draws))
     ess = len(z) / autocorrelation_time(ranked).max()
     # Ranks withstand heavy tails, but hide a far mode that only a few chains are in.
-    r_hat = torch.maximum(split_r_hat(ranked).max(), split_r_hat(watched).max())
+    r_hat = torch.maximum(split_r_hat(ranked).max(), split_r_hat(watched(draws)).max())
     return ChainReport(
         z,
         groups,

@@ -55,6 +55,12 @@ def stuck_kernel(moved: list[float], betas: list[float]) -> list[str]:
     ]
 
 
+def stuck_chains(history: dict[str, list[float]]) -> list[str]:
+    """`stuck_kernel` for chains, whose updates all count as one level at β = 1."""
+    moved = history.get("moved")
+    return stuck_kernel([sum(moved) / len(moved)], [1.0]) if moved else []
+
+
 def lost_support(unreachable: list[float]) -> list[str]:
     """`unreachable` is each level's share of mass where the level before it has none."""
     if not any(unreachable):
@@ -123,8 +129,11 @@ def model_faults(path: Path) -> list[str]:
     return found
 
 
-def lost_precision(path: Path, particles: Particles, log_weights: Tensor) -> list[str]:
+def lost_precision(
+    path: Path, particles: Particles, log_weights: Tensor | None = None
+) -> list[str]:
     """Rounding in the log density, or in the coordinates, that is large enough to matter."""
+    log_weights = torch.zeros_like(particles.beta) if log_weights is None else log_weights
     z, weights = particles.z, normalize(log_weights).to(particles.z)
     size = particles.log_density[weights > 0].abs().median()
     if (rounding := size * torch.finfo(size.dtype).eps) > 0.01:

@@ -19,9 +19,9 @@ from torchtemper.runtime.modes import plain_mode
 from torchtemper.runtime.randomness import seeded
 from torchtemper.runtime.records import record
 from torchtemper.samplers.base import Row, Sampler
-from torchtemper.samplers.chains import chains_at, count_chains
+from torchtemper.samplers.chains import chain_row, chains_at, count_chains
 from torchtemper.targets.fast_slow import Cache, FastSlowDensity
-from torchtemper.walks.annealing import no_support_error, share_moved
+from torchtemper.walks.annealing import no_support_error
 from torchtemper.walks.dragging import Drag, DragWalker
 from torchtemper.walks.walker import Walker
 from torchtemper.walks.warmup import warm_up
@@ -110,24 +110,26 @@ class Dragging(Sampler[_State]):
         return path, Drag(fast, slow, self.levels, self.moves, self.linked)
 
     def _begin(self, walker: Walker, n: int, start: Tensor | None) -> _State:
-        chains = count_chains(
-            self.chains, math.ceil(n / 4), start
-        )  # a random walk needs long chains
+        # A random walk needs long chains, so there are fewer of them.
+        chains = count_chains(self.chains, math.ceil(n / 4), start)
         walker.reserve(chains, n)
         z = self._living_draws(walker, chains) if start is None else start.expand(chains, -1)
-        walker, path = _pinned(walker, z, self.target.cache_of(self.target.space.points(z)))
+        walker, path = _pinned(walker, z, self._cache_at(z))
         particles, tuning = warm_up(
             walker, chains_at(walker, z, chains), walker.kernel.initial_tuning(z), self.warmup
         )
         draws = z.new_zeros(math.ceil(n / chains), *z.shape)
         return _State(particles, path.ends[0][1], tuning, draws, n)
 
+    def _cache_at(self, z: Tensor) -> Cache:
+        return self.target.cache_of(self.target.space.points(z))
+
     def _living_draws(self, walker: Walker, chains: int) -> Tensor:
         """Draws from the reference at which the target has some density."""
         found: list[Tensor] = []
         while sum(map(len, found)) < chains and len(found) < _MOST_REDRAWS:
             z = walker.path.draw(chains)
-            path = _pinned(walker, z, self.target.cache_of(self.target.space.points(z)))[1]
+            path = _pinned(walker, z, self._cache_at(z))[1]
             found.append(z[path.evaluate(z, 1.0).log_density > -math.inf])
         if not len(z := torch.cat(found)):
             raise no_support_error(walker.path, chains * len(found), 1.0)
@@ -137,13 +139,8 @@ class Dragging(Sampler[_State]):
         walker, path = _pinned(walker, state.particles.z, state.cache)
         move = walker.move(state.particles, state.tuning)
         state.draws[state.level] = move.particles.z  # beyond what the old state counts as filled
-        weights = torch.full_like(move.acceptance, 1 / len(move.acceptance))
-        row: Row = {
-            "beta": 1.0,
-            "acceptance": move.acceptance.mean(),
-            "fast_acceptance": move.parts[0].acceptance.mean(),
-            "moved": share_moved(path, state.particles, move.particles, weights),
-        }
+        row = chain_row(path, state.particles, move.particles, move.acceptance)
+        row["fast_acceptance"] = move.parts[0].acceptance.mean()
         cache, level = path.ends[0][1], state.level + 1
         return replace(state, particles=move.particles, cache=cache, level=level), row
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -81,8 +82,8 @@ def integrate(
 
     sign = _Magnitude(lambda x: _sign_and_log(fn, x)[0], reference, batched)
     with plain_mode(target.device):
-        chunks = [_rows(result.samples, slice(i, i + _CHUNK)) for i in range(0, n, _CHUNK)]
-        signs = torch.cat([sign._call(chunk) for chunk in chunks])
+        chunks = [itemgetter(slice(i, i + _CHUNK)) for i in range(0, n, _CHUNK)]
+        signs = torch.cat([sign._call(map_leaves(chunk, result.samples)) for chunk in chunks])
     result.evaluations += n
     terms = torch.where(result.weights > 0, result.weights * signs, 0.0)
     size = result.log_z.exp()
@@ -99,7 +100,3 @@ def _sign_and_log(fn: Callable[[Points], Any], points: Points) -> tuple[Any, Any
         return output[0], output[1]
     values = torch.as_tensor(output, device=leaves(points)[0].device)
     return values.sign(), values.abs().log()
-
-
-def _rows(points: Points, rows: slice) -> Points:
-    return map_leaves(lambda x: x[rows], points)

@@ -243,13 +243,10 @@ class LadderSampler(Sampler[_State]):
         result.warnings += rungs.poor_occupation(on_rungs, ladder.betas)
         result.warnings += rungs.no_round_trips(state.counts.round_trips, stale, state.most_stale)
         result.warnings += rungs.chains_disagree(r_hat, steps, state.origins, particles.z)
-        if moved := history.get("moved"):
-            result.warnings += diagnostics.stuck_kernel([sum(moved) / len(moved)], [1.0])
+        result.warnings += diagnostics.stuck_chains(history)
         result.warnings += unvisited_tails(walker.path, combination.samples, result)
         coldest = particles[state.chains.rungs == state.chains.rungs.max()]
-        result.warnings += diagnostics.lost_precision(
-            walker.path, coldest, torch.zeros_like(coldest.beta)
-        )
+        result.warnings += diagnostics.lost_precision(walker.path, coldest)
         return result
 
     def _report_log_z(self, result: Result, state: _State, ratio: Tensor, error: Tensor) -> None:

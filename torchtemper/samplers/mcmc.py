@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchtemper.kernels.base import Kernel, Tuning
@@ -13,9 +12,8 @@ from torchtemper.result import Result
 from torchtemper.runtime import checks
 from torchtemper.runtime.records import record
 from torchtemper.samplers.base import Row, Sampler
-from torchtemper.samplers.chains import chains_at, chains_from, count_chains
+from torchtemper.samplers.chains import chain_row, chains_at, chains_from, count_chains
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import share_moved
 from torchtemper.walks.pilot import explore, pilot_size
 from torchtemper.walks.walker import Walker
 from torchtemper.walks.warmup import warm_up
@@ -81,9 +79,7 @@ class MCMC(Sampler[_State]):
     def _advance(self, walker: Walker, state: _State) -> tuple[_State, Row]:
         move = walker.move(state.particles, state.tuning, self.thin)
         state.draws[state.level] = move.particles.z  # beyond what the old state counts as filled
-        weights = torch.full_like(move.acceptance, 1 / len(move.acceptance))
-        moved = share_moved(walker.path, state.particles, move.particles, weights)
-        row: Row = {"beta": 1.0, "acceptance": move.acceptance.mean(), "moved": moved}
+        row = chain_row(walker.path, state.particles, move.particles, move.acceptance)
         return replace(state, particles=move.particles, level=state.level + 1), row
 
     def _share_done(self, state: _State) -> float:

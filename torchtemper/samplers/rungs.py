@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.stats.bridge import bridge_terms, error_of, influence
+from torchtemper.stats.chains import watched_ranks
 from torchtemper.stats.combination import (
     Combination,
     Weighting,
@@ -17,7 +18,6 @@ from torchtemper.stats.combination import (
     join,
     log_scores,
     plain_size,
-    watched_ranks,
 )
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp

@@ -11,19 +11,14 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.evaluator import Compile
 from torchtemper.paths.particles import Particles
-from torchtemper.paths.schedules import (
-    AdaptiveSchedule,
-    Schedule,
-    TunedSchedule,
-    as_schedule,
-)
+from torchtemper.paths.schedules import AdaptiveSchedule, Schedule, TunedSchedule, as_schedule
 from torchtemper.result import Result
 from torchtemper.runtime import checks
 from torchtemper.runtime.precision import deliver
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler
-from torchtemper.samplers.chains import chains_at, chains_from, count_chains
+from torchtemper.samplers.chains import chain_row, chains_at, chains_from, count_chains
 from torchtemper.samplers.tails import unvisited_tails
 from torchtemper.samplers.two_way import join
 from torchtemper.stats.bridge import grouped_error, influence
@@ -31,7 +26,6 @@ from torchtemper.stats.chains import batch_labels
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import share_moved
 from torchtemper.walks.linked_pilot import overlapping_stages, tune_links
 from torchtemper.walks.pilot import Survey, explore, make_plan, pilot_size
 from torchtemper.walks.population import Population
@@ -173,17 +167,10 @@ class TemperedTransitions(Sampler[_State]):
         made = transition(walker, ladder, state.particles, keep)
         particles, filled = made.move.particles, min(len(state.draws), state.filled + self.every)
         for step in range(state.filled, filled):
-            move = walker.move(particles, ladder.tunings[-1])
-            particles = move.particles
+            particles = walker.move(particles, ladder.tunings[-1]).particles
             state.draws[step] = particles.z  # beyond what the old state counts as filled
-        weights = torch.full_like(particles.beta, 1 / len(particles))
-        row: Row = {
-            "beta": 1.0,
-            "lowest_beta": ladder.betas[0],
-            "rungs": len(ladder),
-            "acceptance": made.move.acceptance.mean(),
-            "moved": share_moved(walker.path, state.particles, particles, weights),
-        }
+        row = chain_row(walker.path, state.particles, particles, made.move.acceptance)
+        row |= {"lowest_beta": ladder.betas[0], "rungs": len(ladder)}
         halves = state.halves + [[made.up, made.down]] * (ladder.betas[0] == 0)
         levels = {beta: [*state.levels.get(beta, []), new] for beta, new in made.levels.items()}
         return replace(

@@ -7,6 +7,13 @@ from torch import Tensor
 
 from torchtemper.runtime.precision import wide
 
+_WATCHED_COLUMNS = 64
+
+
+def watched(draws: Tensor) -> Tensor:
+    """Up to 64 evenly spaced entries of the last axis, which stand for all in a diagnostic."""
+    return draws[..., :: math.ceil(draws.shape[-1] / _WATCHED_COLUMNS)]
+
 
 def split_r_hat(draws: Tensor) -> Tensor:
     """The potential scale reduction between half-chains; near 1 when they agree."""
@@ -34,6 +41,11 @@ def ranks(draws: Tensor) -> Tensor:
     """Each draw's rank among all steps and chains, with ties equal: no tail can dominate these."""
     pooled = draws.flatten(0, 1).reshape(draws.shape[0] * draws.shape[1], -1).T.contiguous()
     return torch.searchsorted(pooled.sort().values, pooled).T.reshape(draws.shape)
+
+
+def watched_ranks(draws: Tensor) -> Tensor:
+    """Ranks among `[n, dim]` draws, in float64, for the `watched` columns."""
+    return wide(ranks(watched(draws)[:, None])[:, 0])
 
 
 def batch_labels(steps: int, chains: int, device: torch.device, least: int = 32) -> Tensor:

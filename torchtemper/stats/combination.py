@@ -11,13 +11,11 @@ from torch import Tensor
 from torchtemper.runtime import checks
 from torchtemper.runtime.precision import deliver, wide
 from torchtemper.runtime.trees import Points, leaves, map_leaves
-from torchtemper.stats.chains import autocorrelation_time, ranks
+from torchtemper.stats.chains import autocorrelation_time, watched_ranks
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.stats.weights import effective_size
 
 Weighting = Literal["optimal", "autocorrelation", "naive", "cold"]
-
-_WATCHED_COLUMNS = 64
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -108,11 +106,6 @@ def adjusted_size(log_weights: Tensor) -> Tensor:
     """T (T - 1) ℓ / (T² - ℓ) for T draws, equation (8). One draw counts as one."""
     count, size = len(log_weights), plain_size(log_weights)
     return size if count < 2 else count * (count - 1) * size / (count**2 - size)
-
-
-def watched_ranks(draws: Tensor) -> Tensor:
-    """Ranks among `[n, dim]` draws, in float64, for up to 64 evenly spaced columns."""
-    return wide(ranks(draws[:, None, :: math.ceil(draws.shape[1] / _WATCHED_COLUMNS)])[:, 0])
 
 
 def _time(points: Points, groups: Tensor | None) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchtemper.stats.combination import watched_ranks
+from torchtemper.stats.chains import watched_ranks
 from torchtemper.stats.samples import WeightedSamples
 
 

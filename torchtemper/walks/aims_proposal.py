@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from torchtemper.families.mixture import log_peak
 from torchtemper.paths.evaluator import chunk_for
 from torchtemper.runtime.precision import wide
 from torchtemper.runtime.randomness import normal
@@ -98,11 +99,9 @@ class Guard(LocalStep):
     def log_prob(
         self, centres: Centres, x: Tensor, log_density: Tensor, without: Tensor | None = None
     ) -> Tensor:
-        dim, power = x.shape[1], (x.shape[1] + _DEGREES) / 2
-        constant = math.lgamma(power) - math.lgamma(_DEGREES / 2)
-        constant -= 0.5 * dim * math.log(_DEGREES * math.pi)
-        squares = self.whiten(x).square().sum(1)
-        return constant - self.log_volume - power * (squares / _DEGREES).log1p()
+        dim, squares = x.shape[1], self.whiten(x).square().sum(1)
+        peak = log_peak(dim, _DEGREES) - self.log_volume
+        return peak - (dim + _DEGREES) / 2 * (squares / _DEGREES).log1p()
 
 
 @record("aims_proposal")

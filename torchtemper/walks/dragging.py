@@ -69,9 +69,8 @@ class DragWalker(Walker):
         def of_rows(walker: Walker, rows: slice | None) -> tuple[Move, End]:
             own, end = map_records(lambda part: part[rows or ...], (particles, self.path.ends[0]))
             path = self.path.between(end)
-            return Walker(path, self.kernel, walker.generator).move(own, tuning, times), path.ends[
-                0
-            ]
+            move = Walker(path, self.kernel, walker.generator).move(own, tuning, times)
+            return move, path.ends[0]
 
         move, self.path.ends[0] = self.spread(particles, of_rows)
         return move
