@@ -98,8 +98,14 @@ def test_defaults_pick_few_stages():
 def test_lis_beats_ais_on_light_tails():
     script = runpy.run_path(str(STUDY))
     sequence = PowerSequence(0.05, 0.0, 10)
-    ais, lis = (script["study"](sequence, name, 50, 100) for name in ("AIS", "LIS geometric"))
-    assert lis["forward"][0] <= 0.4 * ais["forward"][0]
+
+    def squared_error(method):
+        with quietly():
+            result = script["sampler_for"](sequence, method, 50)(100 * 20, seed=0)
+        runs = (result.log_weights + math.log(len(result)) + result.log_z).reshape(100, 20)
+        return script["score"](tt.importance_ratio(runs), sequence.log_z)[0]
+
+    assert squared_error("LIS geometric") <= 0.4 * squared_error("AIS")
 
 
 def test_the_study_runs(capsys):

@@ -134,8 +134,9 @@ def test_rungs_that_cannot_see_a_spike_get_no_share():
         return torch.where(x < 1e-4, math.log(1e4), 0.0)
 
     target = tt.Posterior(Uniform(0.0, 1.0), log_likelihood)
+    sampler = tt.ParallelTempering(target, kernel=WALK, ladder=tt.linear_schedule(8), warmup=100)
     with quietly():
-        result = tt.ParallelTempering(target, ladder=tt.linear_schedule(8), warmup=100)(512, seed=0)
+        result = sampler(512, seed=0)
     assert result.details["rung_ess"][0] > 400 and result.details["rung_shares"][0] == 0
 
 
