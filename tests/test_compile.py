@@ -87,3 +87,12 @@ def test_auto_goes_by_the_size_of_the_problem():
 
     assert asks_to_compile(5000, 2048)
     assert not asks_to_compile(5000, 64) and not asks_to_compile(50, 2048)
+
+
+@pytest.mark.parametrize("sampled", [True, False])
+def test_auto_leaves_sampled_convolutions_eager(sampled):
+    convolution = nn.Conv2d(1, 4, 3).requires_grad_(sampled)
+    module = nn.Sequential(convolution, nn.Flatten(), nn.Linear(16, 1))
+    target = tt.ModulePosterior(module, (torch.randn(100, 1, 4, 4), torch.randn(100)))
+    assert tt.GeometricPath().bind(target, "auto").compiles(10**6) is not sampled
+    assert tt.GeometricPath().bind(target, True).compiles(2)

@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from itertools import pairwise
+from itertools import count, pairwise
 
 import numpy as np
 import pytest
@@ -16,6 +16,7 @@ import torchtemper as tt
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.problems import neal
 from torchtemper.runtime import compiler, tracing
+from torchtemper.targets.networks import Network
 
 
 @pytest.fixture
@@ -40,7 +41,7 @@ def skewed(chunk_size=None):
     ("kernel", "chunk_size", "pieces"),
     [
         (tt.HMC(), None, {"_launch", "_leap", "_land"}),
-        (tt.HMC(), 128, {"_launch", "_drift", "_finish", "_kick", "_land"}),
+        (tt.HMC(), 100, {"_launch", "_leap", "_land"}),
         (tt.RandomWalk(), None, {"_walk"}),
         (tt.Cycle(tt.RandomWalk(), tt.RandomWalk(3.0), repeats=2), None, {"_sweep"}),
     ],
@@ -112,15 +113,41 @@ def test_a_step_that_can_raise_halfway_is_not_fused(traces):
     assert "_walk" not in fused(sampler)
 
 
-def test_a_kernel_with_noise_of_its_own_is_not_frozen_into_a_graph(traces):
+def test_a_subclass_that_chooses_for_itself_is_not_frozen_into_a_graph(traces):
     class Own(tt.RandomWalk):
         def propose(self, particles, tuning, generator):
-            return particles.z + torch.as_tensor(noise.normal(size=particles.z.shape)).float()
+            return super().propose(particles, tuning, generator) + 0 * next(calls)
 
-    noise = np.random.default_rng(0)
-    sampler = tt.SMC(skewed(), kernel=Own(), compile=True)
+    calls = count()
+    sampler = tt.SMC(skewed(), kernel=tt.Cycle(Own(), repeats=2), compile=True)
     assert_log_z(sampler(256, seed=0), math.log(0.75))
-    assert "_walk" not in fused(sampler)
+    assert traces and not fused(sampler) & {"_walk", "_sweep"}
+
+
+def test_reversed_sweeps_do_not_pile_up():
+    path = tt.GeometricPath().bind(skewed())
+    kernel = tt.Cycle(tt.RandomWalk(), tt.RandomWalk(3.0)).bind(path)
+    assert kernel.reversed() is kernel.reversed() is not kernel
+    assert kernel.reversed().reversed() is kernel
+    assert kernel.bind(path).reversed() is not kernel.reversed()
+
+
+@pytest.mark.parametrize("own_tuning", [False, True])
+@pytest.mark.parametrize("compile", [False, True])
+def test_chunks_of_particles_and_rows_do_not_change_a_step(traces, compile, own_tuning):
+    data, seen = (torch.randn(6, 2), torch.randn(6)), []
+    z, module = torch.randn(10, 4), nn.Linear(2, 1)
+    for size, compiled in [(None, False), (4, compile)]:
+        target = tt.ModulePosterior(module, data, chunk_size=size, row_chunk_size=size and 3)
+        path = tt.GeometricPath().bind(target, compiled)
+        kernel = tt.HMC(0.05, 3, mass="identity").bind(path)
+        tuning = kernel.initial_tuning(z)
+        if own_tuning:
+            tuning["step_size"] = torch.linspace(0.01, 0.1, 10)
+        move = kernel.step(path, path.start(z, True)[0], tuning, torch.Generator().manual_seed(0))
+        seen.append([move.acceptance.shape, path.tally.evaluations])
+        seen[-1] += [] if compile else [vars(move.particles), move.acceptance]
+    torch.testing.assert_close(*seen)
 
 
 def test_the_traced_forms_agree_with_pytorch():
@@ -150,3 +177,19 @@ def test_a_traced_linear_stack_agrees_with_the_module(traces, sizes):
     assert traces
     torch.testing.assert_close(got.terms[0, 1], want.detach())
     torch.testing.assert_close(got.term_gradients[0, 1], slope)
+
+
+@pytest.mark.parametrize("frozen", [[], ["0.weight"], ["3.weight", "3.bias"], ["7.weight"]])
+@pytest.mark.parametrize("n", [1, 3])
+def test_the_route_for_images_agrees_with_vmap(frozen, n):
+    first = nn.Conv2d(2, 3, 3, padding="same"), nn.ReLU(), nn.MaxPool2d(2)
+    second = nn.Conv2d(3, 4, 2, stride=2, padding=1), nn.Tanh(), nn.AvgPool2d((2, 1))
+    module = nn.Sequential(*first, *second, nn.Flatten(), nn.Linear(12, 5))
+    for name in frozen:
+        module.get_parameter(name).requires_grad_(False)
+    network, x = Network(module), torch.randn(7, 2, 8, 8)
+    weights = {k: torch.randn(n, *shape, requires_grad=True) for k, shape in network.shapes.items()}
+    fast, general = network(weights, x), network._each(weights, x)
+    slopes = [torch.autograd.grad(y.sin().sum(), list(weights.values())) for y in (fast, general)]
+    assert network._image_layers is not None
+    torch.testing.assert_close([fast, slopes[0]], [general, slopes[1]], rtol=1e-3, atol=1e-3)

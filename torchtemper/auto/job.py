@@ -7,7 +7,7 @@ from torch import Generator
 from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.paths.base import Path
-from torchtemper.paths.evaluator import Compile
+from torchtemper.paths.evaluator import Compile, repays_compiling
 from torchtemper.paths.sharing import share_evaluations
 from torchtemper.runtime.compiler import Compiler
 from torchtemper.samplers.supervisor import Supervisor
@@ -45,7 +45,8 @@ class Job:
         share_evaluations(path, supervisor.ranks)
         work, (least, most) = self.path.work, _BUDGET_RANGE
         self.budget = budget or max(least, min(most, _BUDGET_ELEMENTS // work))
-        self.compile: Compile = (work >= _LARGE_WORK or "auto") if compile == "auto" else compile
+        large = work >= _LARGE_WORK and repays_compiling(self.target)
+        self.compile: Compile = (large or "auto") if compile == "auto" else compile
         # For a cheap likelihood a large batch costs little more than a small one.
         wanted = 1024 if work <= 256 else 256
         fitting = min(wanted, 2**21 // work, 2**15 // self.target.dim, self.budget // 2000)

@@ -52,8 +52,6 @@ class Kernel(ABC):
     adapts = False
     """It learns its tuning, so a pilot run is needed."""
 
-    _traceable = False  # `step` is a `Piece` that is short enough to compile whole
-
     columns: list[int]
     """The flat coordinates it may move; set by `bind`."""
 
@@ -94,6 +92,11 @@ class Kernel(ABC):
     def adapt(self, tuning: Tuning, move: Move, weights: Tensor, rate: float) -> Tuning:
         """Settings corrected after a move. `rate`, at most 1, is how far to go."""
         return tuning
+
+    @property
+    def _traceable(self) -> bool:
+        """`step` is a `Piece` that is short enough to compile whole."""
+        return False
 
     @staticmethod
     def accept(

@@ -18,6 +18,8 @@ from torchtemper.runtime.randomness import uniform
 class _Composite(Kernel):
     """The tuning of part `i` is kept under the key `str(i)`."""
 
+    _twin: "_Composite | None" = None
+
     def __init__(self, kernels: Sequence[Kernel]) -> None:
         if not kernels:
             raise ValueError(f"{type(self).__name__} needs at least one kernel.")
@@ -30,6 +32,7 @@ class _Composite(Kernel):
 
     def bind(self, path: Path, columns: Sequence[int] | None = None) -> Self:
         bound = copy.copy(self)
+        bound._twin = None
         bound.kernels = [kernel.bind(path, columns) for kernel in self.kernels]
         bound.columns = sorted({column for kernel in bound.kernels for column in kernel.columns})
         return bound
@@ -37,9 +40,14 @@ class _Composite(Kernel):
     def reversed(self) -> Kernel:
         if self.reversible:
             return self
-        twin = copy.copy(self)
-        twin.kernels = [kernel.reversed() for kernel in self.kernels]
-        return twin
+        if self._twin is None:  # made once, as compiled steps are kept by their kernel
+            twin = copy.copy(self)
+            twin._reverse()
+            self._twin, twin._twin = twin, self
+        return self._twin
+
+    def _reverse(self) -> None:
+        self.kernels = [kernel.reversed() for kernel in self.kernels]
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         return {str(i): kernel.initial_tuning(like) for i, kernel in enumerate(self.kernels)}
@@ -89,11 +97,9 @@ class Cycle(_Composite):
             particles, total = moves[i].particles, total + moves[i].acceptance
         return Move(particles, total, tuple(moves[i] for i in sorted(moves)))
 
-    def reversed(self) -> Kernel:
-        twin = super().reversed()
-        if twin is not self and isinstance(twin, Cycle):
-            twin._order = self._order[::-1]
-        return twin
+    def _reverse(self) -> None:
+        super()._reverse()
+        self._order = self._order[::-1]
 
 
 class Choice(_Composite):

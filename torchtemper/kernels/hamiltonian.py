@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -82,11 +83,11 @@ class HMC(ContinuousKernel):
         # The floats change from level to level, and a compiled piece would take them as fixed.
         mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
         course, flight = path.fuse(self._launch, n, (start, mass), generator)
-        first, steps = flight.kinetic, round(tuning["steps"])
-        for step in range(1, steps + 1):
-            # Only the last point is kept. Compiled, the saving would not repay a second graph.
-            passing = step < steps and not path.compiles(n)
-            here, flight = path.fuse(self._leap, n, (course, flight, mass, passing), evaluates=True)
+        first, fly = flight.kinetic, partial(self._fly, round(tuning["steps"]))
+        if mass["step_size"].ndim:  # each particle has a tuning of its own
+            here, flight = path.by_chunks(fly, n, (course, flight, mass))
+        else:
+            here, flight = path.by_chunks(partial(fly, mass=mass), n, (course, flight))
         return path.fuse(self._land, n, (start, first, here, flight), generator)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
@@ -128,6 +129,16 @@ class HMC(ContinuousKernel):
         energy = kinetic - start.log_density
         flight = _Flight(start.z, momentum, force, kinetic, energy, energy, energy.isfinite())
         return _Course(start.z, start.beta, *self._drift_and_kick(size)), flight
+
+    def _fly(
+        self, steps: int, path: Path, course: _Course, flight: _Flight, mass: Tuning
+    ) -> tuple[Particles, _Flight]:
+        n = len(flight.z)
+        for step in range(1, steps + 1):
+            # Only the last point is kept. Compiled, the saving would not repay a second graph.
+            passing = step < steps and not path.compiles(n)
+            here, flight = path.fuse(self._leap, n, (course, flight, mass, passing), evaluates=True)
+        return here, flight
 
     def _leap(
         self, path: Path, course: _Course, flight: _Flight, mass: Tuning, passing: bool, _: None

@@ -22,10 +22,14 @@ class RandomWalk(ContinuousKernel):
         adapt: False keeps `step_size` as the standard deviation of every flat coordinate.
     """
 
-    _traceable = True
-
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
+        if not self._traceable:
+            return self._walk(path, particles, tuning, generator)
         return path.fuse(self._walk, len(particles), (particles, tuning), generator, evaluates=True)
+
+    @property
+    def _traceable(self) -> bool:
+        return type(self) is RandomWalk  # a subclass may make choices that a graph would freeze
 
     def _walk(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
         proposal = path.evaluate(self.propose(particles, tuning, generator), particles.beta)

@@ -3,18 +3,20 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
 
-from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for
+from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for, repays_compiling
 from torchtemper.paths.fusion import Fuser, Piece
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tally import Tally
 from torchtemper.runtime.compiler import Compiler
+from torchtemper.runtime.flattening import over_chunks
 from torchtemper.runtime.precision import wide
 from torchtemper.targets.base import Rows, Target
 from torchtemper.targets.inspection import Slope, inspect_target, probe_points, work_per_point
@@ -87,12 +89,23 @@ class Path(ABC):
         """Whether batches of `n` are compiled."""
         return self._evaluator.compiles(n)
 
-    def eager(self) -> Self:
-        """A copy that compiles nothing, and adds to the same tally."""
+    def with_compiling(self, compile: bool) -> Self:
+        """A copy that compiles every batch or none, and adds to the same tally."""
         path = copy.copy(self)
         path._evaluator = copy.copy(self._evaluator)
-        path._evaluator.compile = False
+        path._evaluator.compile = compile
         return path
+
+    def by_chunks(self, work: Callable[..., Any], n: int, arguments: tuple[Any, ...]) -> Any:
+        """`work(path, *arguments)` on one chunk of the `n` rows at a time, which stays in cache."""
+        size, compiled, before = self._evaluator.chunk, self.compiles(n), self.tally.evaluations
+        if n <= size:
+            return work(self, *arguments)
+        made = over_chunks(partial(work, self.with_compiling(compiled)), arguments, size, compiled)
+        if compiled:  # what filled the last chunk does not count
+            filled = n + -n % size
+            self.tally.evaluations = before + (self.tally.evaluations - before) * n // filled
+        return made
 
     def with_gradient(self, particles: Particles) -> Particles:
         """The same particles, evaluated again if they lack their gradient."""
@@ -122,7 +135,7 @@ class Path(ABC):
 
     def start(self, z: Tensor, gradient: bool = False) -> tuple[Particles, Tensor]:
         """Draws from the reference as particles at β = 0, and their log weights."""
-        particles = self.eager().evaluate(z, 0.0, gradient)  # once a run: not worth compiling
+        particles = self.with_compiling(False).evaluate(z, 0.0, gradient)  # once is not worth it
         log_density = wide(particles.log_density)
         if self._starts_normalized:
             return particles, torch.zeros_like(log_density).masked_fill(
@@ -146,7 +159,9 @@ class Path(ABC):
         path._evaluator = Evaluator(path.terms, chunks, work, chunk, False, compiler or Compiler())
         if not path._ends_at_target:
             path._check_end()
-        path._evaluator.compile, path._fuser = compile, Fuser()
+        if compile != "auto" or repays_compiling(target):
+            path._evaluator.compile = compile
+        path._fuser = Fuser()
         return path
 
     @property

@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtemper.runtime.compiler import Compiler
+from torchtemper.runtime.flattening import over_chunks
 from torchtemper.runtime.tracing import TensorFunction
-from torchtemper.targets.base import Rows
+from torchtemper.targets.base import Rows, Target
+from torchtemper.targets.module import ModulePosterior
 
 Compile = bool | Literal["auto"]
 
@@ -23,6 +25,13 @@ def chunk_for(work: int, device: torch.device) -> int:
     """How many points, each computing `work` elements, to evaluate at once: a power of two."""
     budget = _CHUNK_ELEMENTS.get(device.type, _ACCELERATOR_CHUNK_ELEMENTS)
     return 1 << max(0, (budget // work).bit_length() - 1)
+
+
+def repays_compiling(target: Target) -> bool:
+    """Convolutions run no faster compiled, and a recurrent layer is unrolled over its sequence."""
+    sampled = target.head if isinstance(target, ModulePosterior) else target
+    slow = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.RNNBase | nn.RNNCellBase
+    return not any(isinstance(part, slow) for part in sampled.modules())
 
 
 class Evaluator:
@@ -59,17 +68,14 @@ class Evaluator:
         With `[n, k]` `multipliers`, one backward pass gives the `[n, 1, dim]` gradient of the
         weighted sum instead. That needs the data in one chunk.
         """
-        n, batch = len(z), [z, beta] if multipliers is None else [z, beta, multipliers]
+        batch = (z, beta) if multipliers is None else (z, beta, multipliers)
         fn = _values if not gradient else _differentiate if multipliers is None else _sum_gradient
-        compiled = self.compiles(n)
-        if n <= self.chunk:
+        compiled = self.compiles(len(z))
+        if len(z) <= self.chunk:
             return self._over_rows(fn, batch, compiled)
-        if compiled and n % self.chunk:  # fill the last chunk, so that one graph serves all
-            filled = torch.arange(n + -n % self.chunk, device=z.device) % n
-            batch = [column[filled] for column in batch]
-        chunks = zip(*(column.split(self.chunk) for column in batch), strict=True)
-        parts = [self._over_rows(fn, chunk, compiled) for chunk in chunks]
-        return tuple(torch.cat(column)[:n] for column in zip(*parts, strict=True))
+        return over_chunks(
+            lambda *chunk: tuple(self._over_rows(fn, chunk, compiled)), batch, self.chunk, compiled
+        )
 
     def _over_rows(
         self, fn: TensorFunction, batch: Sequence[Tensor], compiled: bool

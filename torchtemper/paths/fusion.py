@@ -21,7 +21,7 @@ class Fused:
     """One piece, compiled for arguments of one outline. `graph` is None if that failed."""
 
     def __init__(self, path: "Path", piece: Piece, outline: Hashable, inputs: list[Tensor]) -> None:
-        self.piece, self.outline, self.eager = piece, outline, path.eager()
+        self.piece, self.outline, self.eager = piece, outline, path.with_compiling(False)
         self.evaluations = 0
         tallied = [*inputs, path.tally.faults, path.tally.examples]
         self.graph = path.compiler.attempt(self._flat, tallied)

@@ -38,7 +38,7 @@ class _Recipe:
     graph: TensorFunction
     noise: Noise
     constants: list[Tensor | int]
-    may_raise: bool
+    reusable: bool
 
 
 class Compiler:
@@ -83,30 +83,29 @@ def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomF
     inputs, device = [tensor.detach() for tensor in inputs], inputs[0].device
     with Signature(inputs) as signature:
         expected = fn(Generator(device).manual_seed(0), *inputs)
-    key = (signature.key(expected), torch.get_num_threads())
-    recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, key)
-    if whole and recipe.may_raise:
-        raise NotImplementedError("a second try, with other noise, would bias the move")
+    key = (signature.key(expected), whole, torch.get_num_threads())
+    recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, whole)
     graph, noise = recipe.graph, recipe.noise
     constants = [
         signature.captured[c].detach() if isinstance(c, int) else c for c in recipe.constants
     ]
     replayed = noise.in_order(Generator(device).manual_seed(0))
     _check_agreement(graph(*replayed, *constants, *inputs), expected)
+    if recipe.reusable:
+        _keep(_recipes, key, recipe)
     return lambda generator, *args: graph(*noise.draw(generator), *constants, *args)
 
 
 def _make_recipe(
-    fn: RandomFunction, inputs: Sequence[Tensor], signature: Signature, key: Hashable
+    fn: RandomFunction, inputs: Sequence[Tensor], signature: Signature, whole: bool
 ) -> _Recipe:
     traced = trace(lambda *args: fn(None, *args), inputs)
+    if whole and traced.calls(torch.ops.aten._linalg_check_errors.default):
+        raise NotImplementedError("it can raise, and a second try with other noise would be biased")
     places = {id(tensor): place for place, tensor in enumerate(signature.captured)}
     constants = [places.get(id(tensor), tensor) for tensor in traced.constants]
-    may_raise = traced.calls(torch.ops.aten._linalg_check_errors.default)
-    recipe = _Recipe(_compile(traced, inputs), traced.noise, constants, may_raise)
-    if all(isinstance(c, int) or id(c) in traced.literals for c in constants):
-        _keep(_recipes, key, recipe)
-    return recipe
+    reusable = all(isinstance(c, int) or id(c) in traced.literals for c in constants)
+    return _Recipe(_compile(traced, inputs), traced.noise, constants, reusable)
 
 
 def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:

@@ -3,9 +3,10 @@
 This runs at every leapfrog step, for which PyTorch's pytrees are several times too slow.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -35,3 +36,22 @@ def rebuild(outline: Any, tensors: Iterator[Tensor]) -> Any:
         return tuple(parts)
     fields = dict(zip(outline[1], parts, strict=True))
     return fields if kind is dict else kind(**fields)
+
+
+def over_chunks(fn: Callable[..., Any], arguments: tuple[Any, ...], size: int, fill: bool) -> Any:
+    """`fn` on at most `size` rows of every tensor at a time, with what it returns joined again.
+
+    With `fill`, the last chunk is filled up with repeats, so that all have one shape.
+    """
+    tensors: list[Tensor] = []
+    outline, n = flatten(arguments, tensors), len(tensors[0])
+    if n <= size:
+        return fn(*arguments)
+    parts: list[list[Tensor]] = []
+    for first in range(0, n, size):
+        rows: Any = slice(first, first + size)
+        if fill and first + size > n:
+            rows = torch.arange(first, first + size, device=tensors[0].device) % n
+        parts.append([])
+        returned = flatten(fn(*rebuild(outline, (tensor[rows] for tensor in tensors))), parts[-1])
+    return rebuild(returned, (torch.cat(column)[:n] for column in zip(*parts, strict=True)))

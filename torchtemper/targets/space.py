@@ -44,23 +44,25 @@ class Space:
         _check_entries(entries)
         self.like = _common_type(entries) if like is None else like.new_empty(0)
         self.factors: list[Factor] = []
+        first_count = _example_count(sum(shape.numel() for shape in (shapes or {}).values()))
         with seeded(0, 0, self.like.device):
             values: Values = {}
             for name, source in entries.items():
                 factor = self._factor(name, source, (shapes or {}).get(name), values)
-                factor.evaluate(factor.draw(_EXAMPLES, values), values)
+                factor.evaluate(factor.draw(first_count, values), values)
                 self.factors.append(factor)
             self._lay_out()
             self._gaussian = flat_gaussian(self.factors)
-            self.examples = self.draw(_EXAMPLES)
+            count = _example_count(self.dim)
+            self.examples = self.draw(count)
         points, log_prior, _ = self._evaluate(self.examples)
         sound = log_prior.isfinite() & self.examples.isfinite().all(1)
         if sound.float().mean() < 0.9:
             raise ValueError(
-                f"The prior's log density is not finite at {int((~sound).sum())} of {_EXAMPLES} of "
+                f"The prior's log density is not finite at {int((~sound).sum())} of {count} of "
                 "its own draws. Check its parameters, or use float64 if its draws overflow."
             )
-        self._stand_in = map_leaves(lambda x: x[sound][:1], points)
+        self._stand_in = map_leaves(lambda x: x[sound.nonzero()[0]], points)
         self.examples = self.examples[sound]
 
     def draw(self, n: int) -> Tensor:
@@ -185,6 +187,10 @@ class Space:
         self.is_discrete[
             torch.tensor(self.discrete, dtype=torch.int64, device=self.like.device)
         ] = True
+
+
+def _example_count(dim: int) -> int:
+    return max(64, min(_EXAMPLES, 2**24 // max(1, dim)))
 
 
 def _is_prior(source: Any) -> bool:
