@@ -30,10 +30,9 @@ class _Trajectory(Move):
 
 @dataclass(eq=False)
 class _Course:
-    """What stays fixed along a trajectory: its start, its level and the lengths of its steps."""
+    """What stays fixed along a trajectory: its start and the lengths of its steps."""
 
     home: Tensor
-    beta: Tensor
     size: Tensor
     half: Tensor
 
@@ -42,7 +41,7 @@ class _Course:
 class _Flight:
     """A point of a trajectory. `low` and `high` bound the energies so far."""
 
-    z: Tensor
+    here: Particles
     momentum: Tensor
     force: Tensor
     kinetic: Tensor
@@ -85,10 +84,10 @@ class HMC(ContinuousKernel):
         course, flight = path.fuse(self._launch, n, (start, mass), generator)
         first, fly = flight.kinetic, partial(self._fly, round(tuning["steps"]))
         if mass["step_size"].ndim:  # each particle has a tuning of its own
-            here, flight = path.by_chunks(fly, n, (course, flight, mass))
+            flight = path.by_chunks(fly, n, (flight, course, mass))
         else:
-            here, flight = path.by_chunks(partial(fly, mass=mass), n, (course, flight))
-        return path.fuse(self._land, n, (start, first, here, flight), generator)
+            flight = path.by_chunks(partial(fly, mass=mass), n, (flight, course))
+        return path.fuse(self._land, n, (start, first, flight), generator)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         steps = self.steps or min(self.max_steps, 3 if self.adapts else 10)
@@ -127,64 +126,64 @@ class HMC(ContinuousKernel):
         momentum = normal(force, generator)
         kinetic = _kinetic(momentum)
         energy = kinetic - start.log_density
-        flight = _Flight(start.z, momentum, force, kinetic, energy, energy, energy.isfinite())
-        return _Course(start.z, start.beta, *self._drift_and_kick(size)), flight
+        flight = _Flight(start, momentum, force, kinetic, energy, energy, energy.isfinite())
+        return _Course(start.z, *self._drift_and_kick(size)), flight
 
     def _fly(
-        self, steps: int, path: Path, course: _Course, flight: _Flight, mass: Tuning
-    ) -> tuple[Particles, _Flight]:
-        n = len(flight.z)
-        for step in range(1, steps + 1):
-            # Only the last point is kept. Compiled, the saving would not repay a second graph.
-            passing = step < steps and not path.compiles(n)
-            here, flight = path.fuse(self._leap, n, (course, flight, mass, passing), evaluates=True)
-        return here, flight
+        self, steps: int, path: Path, flight: _Flight, course: _Course, mass: Tuning
+    ) -> _Flight:
+        n = len(course.home)
+        # Only the last point is kept. Compiled, the saving would not repay a second graph.
+        for _ in range(passing := 0 if path.compiles(n) else steps - 1):
+            flight = self._leap(path, flight, course, mass, None, passing=True)
+        arguments = (flight, course, mass)
+        return path.fuse(self._leap, n, arguments, evaluates=True, times=steps - passing)
 
     def _leap(
-        self, path: Path, course: _Course, flight: _Flight, mass: Tuning, passing: bool, _: None
-    ) -> tuple[Particles, _Flight]:
-        n = len(flight.z)
-        flight = path.fuse(self._drift, n, (course, flight, mass))
-        z, beta = flight.z, course.beta
+        self,
+        path: Path,
+        flight: _Flight,
+        course: _Course,
+        mass: Tuning,
+        _: None,
+        passing: bool = False,
+    ) -> _Flight:
+        n, beta = len(course.home), flight.here.beta
+        z, momentum, sound = path.fuse(self._drift, n, (flight, course, mass))
         here = path.in_passing(z, beta) if passing else path.evaluate(z, beta, gradient=True)
-        return here, path.fuse(self._kick, n, (course, flight, here, mass))
+        halfway = _Flight(
+            here, momentum, flight.force, flight.kinetic, flight.low, flight.high, sound
+        )
+        return path.fuse(self._kick, n, (halfway, course, mass))
 
     def _drift(
-        self, path: Path, course: _Course, flight: _Flight, mass: Tuning, _: None
-    ) -> _Flight:
+        self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Half a step of the momentum, then a whole step of the position."""
         momentum, sound = flight.momentum.addcmul(course.half, flight.force), flight.sound
         stride = course.size * momentum
         if len(mass) > 1:  # with a fitted mass, a stride is in standard deviations
             sound = sound & (stride.abs().amax(1) < _LONGEST_STRIDE)
         # A diverged trajectory is parked, so the model never sees the points it would fly to.
-        z = select(sound, self._add(flight.z, metric.push(mass, stride)), course.home)
-        return _Flight(z, momentum, flight.force, flight.kinetic, flight.low, flight.high, sound)
+        z = select(sound, self._add(flight.here.z, metric.push(mass, stride)), course.home)
+        return z, momentum, sound
 
-    def _kick(
-        self, path: Path, course: _Course, flight: _Flight, here: Particles, mass: Tuning, _: None
-    ) -> _Flight:
-        """The other half step of the momentum."""
-        force = self._force(mass, here)
+    def _kick(self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None) -> _Flight:
+        """The other half step of the momentum, by the force at the new point."""
+        force = self._force(mass, flight.here)
         momentum = flight.momentum.addcmul(course.half, force)
         kinetic = _kinetic(momentum)
         # Strides and the energy's range are the same both ways, which keeps detailed balance.
-        energy = kinetic - here.log_density
+        energy = kinetic - flight.here.log_density
         low, high = torch.minimum(flight.low, energy), torch.maximum(flight.high, energy)
         sound = flight.sound & (high - low < _DIVERGENCE)
-        return _Flight(flight.z, momentum, force, kinetic, low, high, sound)
+        return _Flight(flight.here, momentum, force, kinetic, low, high, sound)
 
     def _land(
-        self,
-        path: Path,
-        start: Particles,
-        first_kinetic: Tensor,
-        end: Particles,
-        flight: _Flight,
-        generator: Generator,
+        self, path: Path, start: Particles, kinetic: Tensor, flight: _Flight, generator: Generator
     ) -> Move:
-        correction = torch.where(flight.sound, first_kinetic - flight.kinetic, -math.inf)
-        move = self.accept(start, end, correction, generator)
+        correction = torch.where(flight.sound, kinetic - flight.kinetic, -math.inf)
+        move = self.accept(start, flight.here, correction, generator)
         return _Trajectory(move.particles, move.acceptance, blocked=flight.high == math.inf)
 
     def _drift_and_kick(self, size: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for, repays_compiling
-from torchtemper.paths.fusion import Fuser, Piece
+from torchtemper.paths.fusion import Fuser, Piece, repeat
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tally import Tally
 from torchtemper.runtime.compiler import Compiler
@@ -75,15 +75,17 @@ class Path(ABC):
         arguments: tuple[Any, ...],
         generator: Generator | None = None,
         evaluates: bool = False,
+        times: int = 1,
     ) -> Any:
         """`piece(self, *arguments, generator)`, as one graph if batches of `n` are compiled.
 
         A piece that `evaluates` is left as it is where the batch or the data are cut into chunks.
+        To repeat it several `times`, it must return its first argument's next value.
         """
         evaluator = self._evaluator
         if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
-            return self._fuser.run(self, piece, arguments, generator)
-        return piece(self, *arguments, generator)
+            return self._fuser.run(self, piece, arguments, generator, times)
+        return repeat(self, piece, arguments, generator, times)
 
     def compiles(self, n: int) -> bool:
         """Whether batches of `n` are compiled."""

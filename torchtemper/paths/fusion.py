@@ -26,12 +26,16 @@ class Fused:
         tallied = [*inputs, path.tally.faults, path.tally.examples]
         self.graph = path.compiler.attempt(self._flat, tallied)
 
-    def __call__(self, tally: Tally, inputs: list[Tensor], generator: Generator | None) -> Any:
+    def __call__(
+        self, tally: Tally, inputs: list[Tensor], generator: Generator | None, times: int
+    ) -> Any:
         assert self.graph is not None
-        known = [*inputs, tally.faults, tally.examples]
-        known += self.graph(generator, *known)
-        *outputs, tally.faults, tally.examples = [known[place] for place in self.places]
-        tally.evaluations += self.evaluations
+        for _ in range(times):
+            known = [*inputs, tally.faults, tally.examples]
+            known += self.graph(generator, *known)
+            *outputs, tally.faults, tally.examples = [known[place] for place in self.places]
+            inputs[: len(outputs)] = outputs
+        tally.evaluations += times * self.evaluations
         return rebuild(self.returned, iter(outputs))
 
     def _flat(self, generator: Generator | None, *inputs: Tensor) -> list[Tensor]:
@@ -56,14 +60,34 @@ class Fuser:
         self.pieces: dict[Hashable, Fused] = {}
 
     def run(
-        self, path: "Path", piece: Piece, arguments: tuple[Any, ...], generator: Generator | None
+        self,
+        path: "Path",
+        piece: Piece,
+        arguments: tuple[Any, ...],
+        generator: Generator | None,
+        times: int,
     ) -> Any:
         inputs: list[Tensor] = []
-        outline = flatten(arguments, inputs)
+        outline: Any = flatten(arguments, inputs)
         inputs = [tensor.contiguous() for tensor in inputs]
         fused = self.pieces.get((piece, outline))
         if fused is None:
             fused = self.pieces[piece, outline] = Fused(path, piece, outline, inputs)
         if fused.graph is None:
-            return piece(path, *arguments, generator)
-        return fused(path.tally, inputs, generator)
+            return repeat(path, piece, arguments, generator, times)
+        if (
+            times > 1 and fused.returned != outline[2]
+        ):  # its result has another outline than it took
+            first = fused(path.tally, inputs, generator, 1)
+            return self.run(path, piece, (first, *arguments[1:]), generator, times - 1)
+        return fused(path.tally, inputs, generator, times)
+
+
+def repeat(
+    path: "Path", piece: Piece, arguments: tuple[Any, ...], generator: Generator | None, times: int
+) -> Any:
+    """Call `piece` so many times, each time with its last result as its first argument."""
+    state, *fixed = arguments
+    for _ in range(times):
+        state = piece(path, state, *fixed, generator)
+    return state
