@@ -2,9 +2,25 @@
 
 import pytest
 import torch
+from support import quietly
 from torch.distributions import Normal
 
 import torchtemper as tt
+
+
+@pytest.mark.parametrize(("chunk_size", "rows", "most"), [(1, 1, 1), (4, 1, 4), (None, 2**20, 3)])
+def test_the_checks_before_a_run_keep_to_the_chunks(chunk_size, rows, most, tmp_path):
+    sizes, data = set(), torch.zeros(rows)
+
+    def log_prob(x):
+        sizes.add(len(x))
+        return -(x[:, None] - data).square().mean(1)
+
+    target = tt.Density(log_prob, Normal(0.0, 1.0), chunk_size=chunk_size)
+    sampler = tt.AIS(target, kernel=tt.MALA(0.5, adapt=False), schedule=[1], compile=False)
+    with quietly():
+        sampler(6, seed=0, checkpoint=tmp_path / "run.pt")
+    assert max(sizes) == most
 
 
 @pytest.mark.parametrize("chunk_size", [2, 3, 6, 16])

@@ -107,7 +107,9 @@ def _same(target: Target, z: Tensor, copies: Tensor) -> bool:
     """The copies have the same prior density and make the network give the same outputs."""
     assert isinstance(target, ModulePosterior)
     own, other = target.space.locate(z), target.space.locate(copies)
-    before, after = (target.head(at.points, target.features[:64]) for at in (own, other))
+    before, after = (
+        target._outputs_in_chunks(at.points, target.features[:64]) for at in (own, other)
+    )
     alike = (after - before).abs().flatten(1).amax(1) <= 1e-4 * before.abs().flatten(1).amax(1)
     return bool(alike.all()) and own.log_prior.allclose(other.log_prior, 1e-5, 1e-5)
 

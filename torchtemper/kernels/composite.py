@@ -116,6 +116,7 @@ class Choice(_Composite):
         ]
         if len(shares) != len(kernels):
             raise ValueError(f"Choice has {len(kernels)} kernels but {len(shares)} weights.")
+        self.weights = shares  # public, so that a checkpoint tells two mixtures apart
         self._edges = [edge / sum(shares) for edge in itertools.accumulate(shares)]
 
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:

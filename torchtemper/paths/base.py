@@ -155,7 +155,9 @@ class Path(ABC):
         path.slope = path._inspect()
         chunks = path._row_chunks()
         work = target.work_per_point() or work_per_point(
-            lambda z: path.terms(z, z.new_ones(len(z)), *chunks[0]), target.space
+            lambda z: path.terms(z, z.new_ones(len(z)), *chunks[0]),
+            target.space,
+            target.points_at_once,
         )
         chunk = target.chunk_size or chunk_for(work, target.device)
         path._evaluator = Evaluator(path.terms, chunks, work, chunk, False, compiler or Compiler())
@@ -191,8 +193,12 @@ class Path(ABC):
 
     def _check_end(self) -> None:
         z = probe_points(self.target.space)[1]
-        chunks = [self.target.terms(z, *rows) for rows in self.target.row_chunks()]
-        wanted = wide(chunks[0].log_prior + sum(chunk.log_likelihood for chunk in chunks))
+
+        def log_target(z: Tensor) -> Tensor:
+            chunks = [self.target.terms(z, *rows) for rows in self.target.row_chunks()]
+            return wide(chunks[0].log_prior + sum(chunk.log_likelihood for chunk in chunks))
+
+        wanted = self.target.in_parts(log_target, z)
         beta = z.new_ones(len(z))
         terms = self._evaluator(z, beta, False)[0].nan_to_num(-math.inf, neginf=-math.inf)
         seen = wide(_combine(self._multipliers(beta), terms))

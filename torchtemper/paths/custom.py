@@ -47,8 +47,9 @@ class CustomPath(Path):
             return self._call(self.target.space.points(z), z.new_full((len(z),), 0.5))
 
         super()._inspect()
-        check_function("log_density", halfway, self.target.space)
-        return slope_of("log_density", halfway, self.target.space)
+        space, most = self.target.space, self.target.points_at_once
+        check_function("log_density", halfway, space, most)
+        return slope_of("log_density", halfway, space, most)
 
     def _row_chunks(self) -> list[Rows]:
         return [()]

@@ -9,11 +9,10 @@ from torch import Tensor
 from torchtemper.kernels.base import Tuning
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
+from torchtemper.stats.chains import watched
 from torchtemper.stats.weights import discrepancy, normalize
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
-
-_WATCHED_COLUMNS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +55,8 @@ def like_the_reference(path: Path, start: Tensor) -> Tensor:
     space = path.target.space
 
     def columns(z: Tensor) -> Tensor:
-        watched = [space.locate(z).log_prior, z[:, :: math.ceil(space.dim / _WATCHED_COLUMNS)]]
-        return torch.column_stack(watched).T.contiguous().sort().values
+        values = torch.column_stack([space.locate(z).log_prior, watched(z)])
+        return values.T.contiguous().sort().values
 
     given, drawn = columns(start), columns(path.draw(512))
     marks = torch.cat([given, drawn], 1)

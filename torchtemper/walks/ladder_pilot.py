@@ -26,11 +26,9 @@ def first_ladder(
     if isinstance(rungs, list):
         betas = rungs
     else:
-        knots, lengths = survey.betas, survey.lengths
-        if knots[-1] < 1:  # the pilot ran out of levels; few chains will cross the last gap
-            knots, lengths = [*knots, 1.0], [*lengths, 1.0]
-        needed = math.ceil(min(_MOST_GAPS, max(_FEWEST_GAPS, sum(lengths) / _GAP)))
-        betas = respace(knots, lengths, rungs - 1 if rungs else needed)
+        whole = survey.completed()
+        needed = math.ceil(min(_MOST_GAPS, max(_FEWEST_GAPS, sum(whole.lengths) / _GAP)))
+        betas = respace(whole.betas, whole.lengths, rungs - 1 if rungs else needed)
     # The pilot leaves out draws of zero likelihood, which belong to the rung at β = 0.
     log_z = [log_mean_exp(_cloud(path, survey, b)[1]) if b else reference_log_z for b in betas]
     return Ladder(betas, stack_tunings([survey.table.at(b) for b in betas]), -torch.stack(log_z))

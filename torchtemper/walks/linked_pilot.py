@@ -32,10 +32,9 @@ def as_moves(moves: int | Sequence[int] | None) -> Moves:
 
 def overlapping_stages(survey: Survey) -> list[float]:
     """Few levels, equally far apart, each of which overlaps the next well."""
-    betas, lengths = survey.betas, survey.lengths
-    if betas[-1] < 1:  # the pilot ran out of levels; the run's weights will show the gap
-        betas, lengths = [*betas, 1.0], [*lengths, 1.0]
-    return respace(betas, lengths, max(1, math.ceil(sum(lengths) / _STAGE_LENGTH)))
+    whole = survey.completed()
+    stages = max(1, math.ceil(sum(whole.lengths) / _STAGE_LENGTH))
+    return respace(whole.betas, whole.lengths, stages)
 
 
 def tune_links(

@@ -64,6 +64,12 @@ class Survey:
     def estimates(self) -> list[list[float]]:
         return [[self.log_z[-1], float(self.population.log_z_se)]] if self.betas[-1] == 1 else []
 
+    def completed(self) -> "Survey":
+        """With a last step to β = 1 if the pilot ran out of levels. The run will show the gap."""
+        if self.betas[-1] == 1:
+            return self
+        return replace(self, betas=[*self.betas, 1.0], lengths=[*self.lengths, 1.0])
+
 
 def pilot_size(n: int) -> int:
     """The number of particles in the pilot of a run of `n`."""
@@ -210,11 +216,7 @@ def _measure(
 
 
 def _tune_schedule(walker: Walker, survey: Survey, schedule: TunedSchedule, size: int) -> Plan:
-    if survey.betas[-1] < 1:  # the pilot ran out of levels; the run's weights will show the gap
-        survey = replace(survey, betas=[*survey.betas, 1.0], lengths=[*survey.lengths, 1.0])
-        estimates = []
-    else:
-        estimates = survey.estimates
+    estimates, survey = survey.estimates, survey.completed()
     most = schedule.levels or schedule.max_levels
     needed = sum(survey.lengths) ** 2 / schedule.variance  # if the kernel mixed perfectly
     for number in range(2, 1 + (schedule.rounds or _MOST_ROUNDS)):
