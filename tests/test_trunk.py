@@ -53,6 +53,23 @@ def writes_to_the_features(self, x):
     return output + features[:, :3]
 
 
+def masks_under_another_name(self, x):
+    features = same = self.trunk(x)
+    same *= same.abs() < 50
+    return self.head(features)
+
+
+def clips_the_features_later(self, x):
+    features = self.trunk(x)
+    return self.head(features.clone()) + features.clamp_(-50, 50)[:, :3]
+
+
+def adds_in_place(self, x):
+    output = self.head(features := self.trunk(x))
+    output += features[:, :3]
+    return output
+
+
 def reaches_round_the_back():
     module = with_head(lambda s, x: s.head(s.trunk(x)))
     module.trunk.hidden = [module.head]
@@ -78,6 +95,7 @@ ONCE = {
     ),
     "joined with x": lambda: with_head(lambda s, x: s.head(torch.cat([s.trunk(x), x], 1)[:, 2:6])),
     "row count": lambda: with_head(uses_the_row_count),
+    "a residual added in place": lambda: with_head(adds_in_place),
     "rows second": lambda: with_head(lambda s, x: (s.head.weight @ s.trunk(x).T).T),
     "tuple": lambda: with_head(lambda s, x: (s.head(s.trunk(x)), None)),
     "two heads and constants": lambda: with_head(
@@ -94,6 +112,12 @@ EVERY_TIME = {
         lambda s, x: s.head(s.trunk(x) * (2 if isinstance(x, torch.Tensor) else 1))
     ),
     "writes to the features": lambda: with_head(writes_to_the_features),
+    # None of these three changes any row of X.
+    "clips the features later": lambda: with_head(clips_the_features_later),
+    "masks under another name": lambda: with_head(masks_under_another_name),
+    "a clip that the trace misses": lambda: with_head(
+        lambda s, x: s.head(s.trunk(x.clamp(-50, 50) if torch.is_tensor(x) else x))
+    ),
     "reaches round the back": reaches_round_the_back,
     "tied to the head": tied_to_the_head,
 }

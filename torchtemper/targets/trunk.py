@@ -2,12 +2,16 @@
 
 import contextlib
 import functools
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchtemper.runtime.trees import tensors_in
 from torchtemper.targets.cutting import cuts
 from torchtemper.targets.networks import Network
 from torchtemper.targets.unfused import Unfused, UnfusedNetwork, count_work
@@ -70,12 +74,44 @@ def find_split(network: Network, points: dict[str, Tensor], probe: Tensor, rows:
             by_row = has_rows(features, len(probe)) and has_rows(more, len(probe) + 1)
             if not by_row or more.shape[1:] != features.shape[1:] or features[0].numel() > most:
                 continue
+            if not _is_faithful(network.module, trunk, head, probe):
+                continue
             sampled = UnfusedNetwork(thawed(head, network.shapes))
-            # The last check fails if the head writes to the features.
             if _agree(sampled(points, features), wanted) and _agree(features, more[:-1]):
                 work = count_work(functools.partial(run, trunk, probe))
                 return Split(sampled, trunk, max(1, work // len(probe)))
     return Split(network)
+
+
+class _Operations(TorchDispatchMode):
+    """Counts the operations on `x` and on all that follows from it, views and copies aside."""
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__()
+        self.counts, self._reached = Counter[str](), {id(x): x}
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        output = func(*args, **(kwargs or {}))
+        if any(id(tensor) in self._reached for tensor in tensors_in([args, kwargs])):
+            self._reached |= {id(tensor): tensor for tensor in tensors_in(output)}
+            name = func.overloadpacket.__name__
+            if not func.is_view and name != "clone":
+                self.counts["add" if name == "add_" else name] += 1  # a trace reads += as +
+        return output
+
+
+def _is_faithful(whole: nn.Module, trunk: nn.Module, head: nn.Module, probe: Tensor) -> bool:
+    """The halves do what the whole does, and the head does not write to the stored features.
+
+    Values would not show it: an operation such as `clamp` may change only a few of the rows.
+    """
+    with _Operations(probe) as uncut:
+        run(whole, probe)
+    with _Operations(probe) as cut, Unfused():
+        head(features := trunk(probe.clone()).clone())
+    return cut.counts == uncut.counts and not features._version
 
 
 def _size(module: nn.Module) -> int:
