@@ -330,11 +330,8 @@ class Sampler(nn.Module, ABC, Generic[State]):
             report.z, equal, ess=report.ess, groups=report.groups, details=report.details
         )
         result.warnings += report.warnings
-        if moved := history.get("moved"):
-            result.warnings += diagnostics.stuck_kernel([sum(moved) / len(moved)], [1.0])
-        result.warnings += diagnostics.lost_precision(
-            walker.path, particles, torch.zeros_like(particles.beta)
-        )
+        result.warnings += diagnostics.stuck_chains(history)
+        result.warnings += diagnostics.lost_precision(walker.path, particles)
         return result
 
     def _bind(self) -> tuple[Path, Kernel]:
