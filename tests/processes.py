@@ -1,5 +1,6 @@
 """Real processes, forked from one that has already paid for the imports."""
 
+import gc
 import multiprocessing
 import os
 import sys
@@ -18,7 +19,7 @@ _PATIENCE = 600  # seconds, after which a process counts as hung
 
 def start(work, *arguments):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchtemper", "scipy.stats", "pytest", "sympy"])
+    context.set_forkserver_preload(["torchtemper", "scipy.stats", "pytest", "torch._dynamo"])
     process = context.Process(target=_alone, args=(work, arguments))
     process.start()
     return process
@@ -44,6 +45,7 @@ def on_ranks(size, folder, work, *arguments):
 
 
 def _alone(work, arguments):
+    gc.freeze()  # or each collection copies the pages of all that was imported
     torch.set_num_threads(1)
     work(*arguments)
 

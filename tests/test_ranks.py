@@ -4,7 +4,7 @@ import os
 import runpy
 import signal
 from collections import Counter
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -41,56 +41,68 @@ def test_what_is_sent_lies_on_a_device_that_the_group_serves(backends, target, c
     assert ranks._carrier(backends, torch.device(target)) == torch.device(carrier)
 
 
-def every_call(group):
-    return {name: call(name, group=group) for name in CALLS if name == "AIS" or name not in KNOWN}
-
-
-def test_every_method_gives_all_ranks_the_same_whole_result(tmp_path):
-    first, second = on_ranks(2, tmp_path, every_call)
-    for name in first:
-        assert_same(first[name], second[name])
-    assert len(first["AIS"]) == 2 * 67 and len(first["AIS"].levels[0.5]) == 67
-    assert len(first["TMCMC"]) == len(first["MCMC"]) == 67
-    assert_log_z(first["sample by weighting"], -2.53102)
-    assert_within((first["rare_event"].log_z, first["rare_event"].log_z_se), -3.78318)
-    assert float(first["minimize"].point) == pytest.approx(torch.pi, abs=0.01)
-
-
 KNOWN = {
     "AIS": {"schedule": tt.linear_schedule(12), "kernel": tt.HMC(steps=2)},
     "SMC": {"kernel": tt.RandomWalk()},
-    "AIMS": {},
-    "ParallelTempering": {"kernel": tt.RandomWalk(), "replicas": 100, "warmup": 16, "thin": 2},
+    "AIMS": {"schedule": [0.2, 1]},
+    "ParallelTempering": {"kernel": tt.RandomWalk(), "replicas": 101, "warmup": 16, "thin": 2},
 }
 
 
-def known_answers(group):
-    problem, rows, results, shares = Conjugate(), Counter(), {}, {}
+def known_answers(group, names):
+    """For each method, its result and this rank's share of the evaluations."""
+    problem, rows, outcomes = Conjugate(), Counter(), {}
 
     def counted(x):
         rows[name] += len(x["p"])
         return problem.log_likelihood(x)
 
-    for name, settings in KNOWN.items():
+    for name in names:
         target = tt.Posterior(problem.target._prior[0], counted)
-        results[name] = getattr(tt, name)(target, **settings)(1000, seed=0, group=group)
-        shares[name] = rows[name] / results[name].evaluations
-    dragging = tt.Dragging(gamma_chain(), kernel=tt.RandomWalk(), chains=200, warmup=40, levels=2)
-    with quietly():
-        return results, shares, dragging(2000, seed=0, group=group)
+        result = getattr(tt, name)(target, **KNOWN[name])(1000, seed=0, group=group)
+        outcomes[name] = result, rows[name] / result.evaluations
+    return outcomes
 
 
-def test_three_uneven_shards_find_known_answers_with_a_third_of_the_work_each(tmp_path):
-    outcomes = on_ranks(3, tmp_path, known_answers)
-    for name, result in outcomes[0][0].items():
+def assert_known(by_rank):
+    for name, (result, _) in by_rank[0].items():
         assert result.warnings == []
         assert_log_z(result, Conjugate.log_z())
         Conjugate().assert_means(result)
-        for results, shares, _ in outcomes:
-            assert_same(results[name], result)
-            assert 0.3 < shares[name] < 0.4
-    assert len(outcomes[0][0]["AIS"].samples["p"].unique()) == 1000  # the streams are independent
-    assert_within(outcomes[0][2].expectation(lambda p: p["y"]), 3.0)
+        for own, share in (outcomes[name] for outcomes in by_rank):
+            assert_same(own, result)
+            assert 0.9 < share * len(by_rank) < 1.2
+
+
+def test_three_uneven_shards_find_known_answers_with_a_third_of_the_work_each(tmp_path):
+    outcomes = on_ranks(3, tmp_path, known_answers, ["AIS", "SMC", "AIMS"])
+    assert_known(outcomes)
+    assert len(outcomes[0]["AIS"][0].samples["p"].unique()) == 1000  # the streams are independent
+
+
+def every_call(group):
+    elsewhere = [*KNOWN, "Dragging", "Chaining"]  # the last is what `minimize` runs
+    results = {name: call(name, group=group) for name in CALLS if name not in elsewhere}
+    dragging = tt.Dragging(gamma_chain(), kernel=tt.RandomWalk(), chains=201, warmup=40, levels=2)
+    with quietly():
+        results |= {
+            "AIS": call("AIS", group=group),
+            "Dragging": dragging(2000, seed=0, group=group),
+        }
+    return results, known_answers(group, ["ParallelTempering"])
+
+
+def test_every_method_gives_two_uneven_shards_the_same_whole_result(tmp_path):
+    (first, second), known = zip(*on_ranks(2, tmp_path, every_call), strict=True)
+    for name in first:
+        assert_same(first[name], second[name])
+    assert len(first["AIS"]) == 2 * 67 and len(first["AIS"].levels[0.5]) == 67
+    assert len(first["TMCMC"]) == len(first["MCMC"]) == 67
+    assert_known(known)
+    assert_within(first["Dragging"].expectation(lambda p: p["y"]), 3.0)
+    assert_log_z(first["sample by weighting"], -2.53102)
+    assert_within((first["rare_event"].log_z, first["rare_event"].log_z_se), -3.78318)
+    assert float(first["minimize"].point) == pytest.approx(torch.pi, abs=0.01)
 
 
 def summaries(group):
@@ -144,7 +156,7 @@ def test_a_compiled_evaluation_is_shared_from_outside_its_graph(tmp_path):
     assert_log_z(first, -1.09861)
 
 
-def small(group, sampler=tt.AIS, n=101, seed=0, centre=0.0, fails=None, **options):
+def small(group, sampler=tt.AIS, n=101, seed=0, centre=0.0, fails=None, meta=False, **options):
     def log_likelihood(x):
         if fails:
             raise ZeroDivisionError("on purpose")
@@ -152,7 +164,8 @@ def small(group, sampler=tt.AIS, n=101, seed=0, centre=0.0, fails=None, **option
 
     target = tt.Posterior(Normal(0.0, 1.0), log_likelihood)
     built = sampler(target, schedule=tt.linear_schedule(8), kernel=tt.MALA())
-    with quietly(), torch.device("meta"), torch.inference_mode():  # neither may matter
+    default = torch.device("meta") if meta else nullcontext()  # it slows every operation
+    with quietly(), default, torch.inference_mode():  # neither may matter
         return built(n, seed=seed, group=group, **options)
 
 
@@ -178,7 +191,7 @@ def disagreements(group):
     odd = dist.get_rank() == 1
     errors = [error_of(small, group, **change if odd else {}) for change in CHANGES.values()]
     sampler = tt.SMC(tt.Posterior(Normal(0.0, 1.0), torch.neg)).begin(64, group=group)
-    return errors, error_of(sampler.result if odd else sampler.step), small(group)
+    return errors, error_of(sampler.result if odd else sampler.step), small(group, meta=True)
 
 
 def test_ranks_that_disagree_all_get_an_error_and_can_go_on(tmp_path):
@@ -199,7 +212,7 @@ def fails_and_resumes(group, folder):
             if entry["stage"] == stage and dist.get_rank() == 1:
                 fails.append(True)
 
-        error = error_of(small, group, fails=fails, checkpoint=path, callback=arm)
+        error = error_of(small, group, fails=fails, checkpoint=path, callback=arm, meta=True)
         outcomes.append((error, small(group, checkpoint=path, callback=stages.append), stages[0]))
     return small(group), outcomes
 
@@ -222,7 +235,8 @@ def dies(group, path):
 
 def resumes(group, path):
     entries = []
-    return small(group, checkpoint=path, callback=entries.append), len(entries), small(group)
+    resumed = small(group, checkpoint=path, callback=entries.append, meta=True)
+    return resumed, len(entries), group and small(group)
 
 
 def test_a_dead_rank_ends_the_job_which_resumes_on_any_number_of_ranks(tmp_path):
@@ -245,7 +259,8 @@ def torchrun(folder):
     launch = ["--nproc-per-node=2", "--run-path", "--start-method=fork", "--local-addr=127.0.0.1"]
     launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     with open("output.txt", "w") as output, redirect_stdout(output):
-        run.main([*launch, str(ROOT / "examples" / "torchrun.py"), "--particles=65", "--hidden=1"])
+        size = ["--particles=65", "--hidden=1"]
+        run.main([*launch, str(ROOT / "examples" / "torchrun.py"), *size])
 
 
 def test_the_torchrun_example(tmp_path):
