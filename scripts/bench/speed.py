@@ -13,7 +13,7 @@ LEAPFROG_STEPS = 10
 # Particles, levels, step size, and the aim for the ratio.
 HMC_RUNS = {
     "1-2-1": (1024, 100, 0.002, 3.0),
-    "6-50-1": (256, 10, 1e-4, 3.0),
+    "6-50-1": (256, 30, 1e-4, 3.0),
     "sonar": (1024, 50, 0.05, 1.3),
 }
 # Chunks that stay in the cache can double JAX's speed. None is one vmap over all the particles.

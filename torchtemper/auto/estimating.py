@@ -105,8 +105,9 @@ def estimate(job: Job, route: Route) -> Estimate:
     """Add batches until the tolerance is met, or the budget or the room for samples ends."""
     dim, batches = job.target.dim, list[Batch]()
     # Draws that cost less than was already spent in finding the route are as good as free.
-    least, most = route.draws
-    free = max(least, min(job.spent / route.cost, most, _BATCH_ELEMENTS / dim))
+    # Weighting alone takes no gradient, so its evaluations count for half.
+    (least, most), price = route.draws, 0.5 if route.table is None else route.cost
+    free = max(least, min(job.spent / price, most, _BATCH_ELEMENTS / dim))
     wanted, made = max(1.25 * route.variance / job.tolerance**2, free, 200 * route.variance, 512), 0
     while True:
         affordable = min(job.left / route.cost, _KEPT_ELEMENTS / dim - made)

@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.05
 _CHECK_MOVES = 6
 _OUTLIER = math.log(20)
 _PATCHES = 2
-_FEW_DRAWS, _MANY_DRAWS = 2**11, 2**15
+_FEW_DRAWS, _MANY_DRAWS, _MOST_DRAWS = 2**11, 2**15, 2**16
 _MANY_ELEMENTS = 2**24
 _MOST_PATCHED = 16  # dimensions
 
@@ -46,7 +46,7 @@ def choose_route(job: Job, found: Findings) -> Route | None:
             job.notes.append(f"{_fit_note(reference)} Weighted fresh draws from it.")
             # Tails that were hard to cover hide a little mass, so finer precision would be false.
             easy = attempt == 0 and not len(outliers) and not pareto_k(reference.log_weights) > 0.3
-            draws = (least, _MANY_DRAWS if easy else _FEW_DRAWS)
+            draws = (least, _MOST_DRAWS if easy else _FEW_DRAWS)
             variance = 1 / reference.share - 1
             return Route(reference.walker, [0.0, 1.0], None, 1.0, variance, draws, easy)
         else:
