@@ -17,10 +17,10 @@ from torch import nn
 import torchtemper as tt
 
 
-def make_target(hidden: int) -> tt.ModulePosterior:
+def make_target(hidden: int, rows: int) -> tt.ModulePosterior:
     """The same data on every rank: it is the particles that are split."""
     generator = torch.Generator().manual_seed(0)
-    x = torch.linspace(-2, 2, 200)[:, None]
+    x = torch.linspace(-2, 2, rows)[:, None]
     y = (2 * x).tanh() + 0.3 * torch.randn(x.shape, generator=generator)
     net = nn.Sequential(nn.Linear(1, hidden), nn.Tanh(), nn.Linear(hidden, 1))
     return tt.ModulePosterior(net, (x, y), likelihood=tt.GaussianLikelihood(0.3))
@@ -35,6 +35,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--particles", type=int, default=4096)
     parser.add_argument("--hidden", type=int, default=4)
+    parser.add_argument("--rows", type=int, default=200)
     parser.add_argument("--checkpoint", default="torchrun-checkpoint.pt")
     options = parser.parse_args(argv)
     if "RANK" not in os.environ:
@@ -47,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     first = dist.get_rank() == 0
     try:
-        result = tt.SMC(make_target(options.hidden).to(device), progress=False)(
+        result = tt.SMC(make_target(options.hidden, options.rows).to(device), progress=False)(
             options.particles,
             seed=0,
             checkpoint=options.checkpoint,

@@ -259,7 +259,7 @@ def torchrun(folder):
     launch = ["--nproc-per-node=2", "--run-path", "--start-method=fork", "--local-addr=127.0.0.1"]
     launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     with open("output.txt", "w") as output, redirect_stdout(output):
-        size = ["--particles=65", "--hidden=1"]
+        size = ["--particles=65", "--hidden=1", "--rows=1"]
         run.main([*launch, str(ROOT / "examples" / "torchrun.py"), *size])
 
 

@@ -81,13 +81,13 @@ class HMC(ContinuousKernel):
         start, n = path.with_gradient(particles), len(particles)
         # The floats change from level to level, and a compiled piece would take them as fixed.
         mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
-        course, flight = path.fuse(self._launch, n, (start, mass), generator)
+        course, flight = path._fuse(self._launch, n, (start, mass), generator)
         first, fly = flight.kinetic, partial(self._fly, round(tuning["steps"]))
         if mass["step_size"].ndim:  # each particle has a tuning of its own
-            flight = path.by_chunks(fly, n, (flight, course, mass))
+            flight = path._by_chunks(fly, n, (flight, course, mass))
         else:
-            flight = path.by_chunks(partial(fly, mass=mass), n, (flight, course))
-        return path.fuse(self._land, n, (start, first, flight), generator)
+            flight = path._by_chunks(partial(fly, mass=mass), n, (flight, course))
+        return path._fuse(self._land, n, (start, first, flight), generator)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         steps = self.steps or min(self.max_steps, 3 if self.adapts else 10)
@@ -134,10 +134,10 @@ class HMC(ContinuousKernel):
     ) -> _Flight:
         n = len(course.home)
         # Only the last point is kept. Compiled, the saving would not repay a second graph.
-        for _ in range(passing := 0 if path.compiles(n) else steps - 1):
+        for _ in range(passing := 0 if path._compiles(n) else steps - 1):
             flight = self._leap(path, flight, course, mass, None, passing=True)
         arguments = (flight, course, mass)
-        return path.fuse(self._leap, n, arguments, evaluates=True, times=steps - passing)
+        return path._fuse(self._leap, n, arguments, evaluates=True, times=steps - passing)
 
     def _leap(
         self,
@@ -149,12 +149,12 @@ class HMC(ContinuousKernel):
         passing: bool = False,
     ) -> _Flight:
         n, beta = len(course.home), flight.here.beta
-        z, momentum, sound = path.fuse(self._drift, n, (flight, course, mass))
-        here = path.in_passing(z, beta) if passing else path.evaluate(z, beta, gradient=True)
+        z, momentum, sound = path._fuse(self._drift, n, (flight, course, mass))
+        here = path._in_passing(z, beta) if passing else path.evaluate(z, beta, gradient=True)
         halfway = _Flight(
             here, momentum, flight.force, flight.kinetic, flight.low, flight.high, sound
         )
-        return path.fuse(self._kick, n, (halfway, course, mass))
+        return path._fuse(self._kick, n, (halfway, course, mass))
 
     def _drift(
         self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None

@@ -25,7 +25,9 @@ class RandomWalk(ContinuousKernel):
     def step(self, path: Path, particles: Particles, tuning: Tuning, generator: Generator) -> Move:
         if not self._traceable:
             return self._walk(path, particles, tuning, generator)
-        return path.fuse(self._walk, len(particles), (particles, tuning), generator, evaluates=True)
+        return path._fuse(
+            self._walk, len(particles), (particles, tuning), generator, evaluates=True
+        )
 
     @property
     def _traceable(self) -> bool:

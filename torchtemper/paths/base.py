@@ -59,55 +59,9 @@ class Path(ABC):
 
     def evaluate(self, z: Tensor, beta: Tensor | float, gradient: bool = False) -> Particles:
         """Particles at coordinates `z`. A NaN term counts as zero density."""
-        return self.fuse(Path._evaluate, len(z), (z, self._each(beta, z), gradient), evaluates=True)
-
-    def in_passing(self, z: Tensor, beta: Tensor) -> Particles:
-        """Particles with their gradient that will never change β, and may lack `term_gradients`."""
-        if len(self._evaluator.row_chunks) > 1:
-            return self.evaluate(z, beta, gradient=True)
-        terms, gradient = self._evaluator(z, beta, True, self._multipliers(beta))
-        return replace(self._finish(z, beta, [terms], None), gradient=gradient.squeeze(1))
-
-    def fuse(
-        self,
-        piece: Piece,
-        n: int,
-        arguments: tuple[Any, ...],
-        generator: Generator | None = None,
-        evaluates: bool = False,
-        times: int = 1,
-    ) -> Any:
-        """`piece(self, *arguments, generator)`, as one graph if batches of `n` are compiled.
-
-        A piece that `evaluates` is left as it is where the batch or the data are cut into chunks.
-        To repeat it several `times`, it must return its first argument's next value.
-        """
-        evaluator = self._evaluator
-        if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
-            return self._fuser.run(self, piece, arguments, generator, times)
-        return repeat(self, piece, arguments, generator, times)
-
-    def compiles(self, n: int) -> bool:
-        """Whether batches of `n` are compiled."""
-        return self._evaluator.compiles(n)
-
-    def with_compiling(self, compile: bool) -> Self:
-        """A copy that compiles every batch or none, and adds to the same tally."""
-        path = copy.copy(self)
-        path._evaluator = copy.copy(self._evaluator)
-        path._evaluator.compile = compile
-        return path
-
-    def by_chunks(self, work: Callable[..., Any], n: int, arguments: tuple[Any, ...]) -> Any:
-        """`work(path, *arguments)` on one chunk of the `n` rows at a time, which stays in cache."""
-        size, compiled, before = self._evaluator.chunk, self.compiles(n), self.tally.evaluations
-        if n <= size:
-            return work(self, *arguments)
-        made = over_chunks(partial(work, self.with_compiling(compiled)), arguments, size, compiled)
-        if compiled:  # what filled the last chunk does not count
-            filled = n + -n % size
-            self.tally.evaluations = before + (self.tally.evaluations - before) * n // filled
-        return made
+        return self._fuse(
+            Path._evaluate, len(z), (z, self._each(beta, z), gradient), evaluates=True
+        )
 
     def with_gradient(self, particles: Particles) -> Particles:
         """The same particles, evaluated again if they lack their gradient."""
@@ -137,7 +91,7 @@ class Path(ABC):
 
     def start(self, z: Tensor, gradient: bool = False) -> tuple[Particles, Tensor]:
         """Draws from the reference as particles at β = 0, and their log weights."""
-        particles = self.with_compiling(False).evaluate(z, 0.0, gradient)  # once is not worth it
+        particles = self._with_compiling(False).evaluate(z, 0.0, gradient)  # once is not worth it
         log_density = wide(particles.log_density)
         if self._starts_normalized:
             return particles, torch.zeros_like(log_density).masked_fill(
@@ -173,12 +127,58 @@ class Path(ABC):
         """Tensor elements computed in evaluating one point."""
         return self._evaluator.work
 
-    @property
-    def compiler(self) -> Compiler:
-        return self._evaluator.compiler
+    def _in_passing(self, z: Tensor, beta: Tensor) -> Particles:
+        """Particles with their gradient that will never change β, and may lack `term_gradients`."""
+        if len(self._evaluator.row_chunks) > 1:
+            return self.evaluate(z, beta, gradient=True)
+        terms, gradient = self._evaluator(z, beta, True, self._multipliers(beta))
+        return replace(self._finish(z, beta, [terms], None), gradient=gradient.squeeze(1))
+
+    def _fuse(
+        self,
+        piece: Piece,
+        n: int,
+        arguments: tuple[Any, ...],
+        generator: Generator | None = None,
+        evaluates: bool = False,
+        times: int = 1,
+    ) -> Any:
+        """`piece(self, *arguments, generator)`, as one graph if batches of `n` are compiled.
+
+        A piece that `evaluates` is left as it is where the batch or the data are cut into chunks.
+        To repeat it several `times`, it must return its first argument's next value.
+        """
+        evaluator = self._evaluator
+        if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
+            return self._fuser.run(self, piece, arguments, generator, times)
+        return repeat(self, piece, arguments, generator, times)
+
+    def _compiles(self, n: int) -> bool:
+        """Whether batches of `n` are compiled."""
+        return self._evaluator.compiles(n)
+
+    def _with_compiling(self, compile: bool) -> Self:
+        """A copy that compiles every batch or none, and adds to the same tally."""
+        path = copy.copy(self)
+        path._evaluator = copy.copy(self._evaluator)
+        path._evaluator.compile = compile
+        return path
+
+    def _by_chunks(self, work: Callable[..., Any], n: int, arguments: tuple[Any, ...]) -> Any:
+        """`work(path, *arguments)` on one chunk of the `n` rows at a time, which stays in cache."""
+        size, compiled, before = self._evaluator.chunk, self._compiles(n), self.tally.evaluations
+        if n <= size:
+            return work(self, *arguments)
+        made = over_chunks(partial(work, self._with_compiling(compiled)), arguments, size, compiled)
+        if compiled:  # what filled the last chunk does not count
+            filled = n + -n % size
+            self.tally.evaluations = before + (self.tally.evaluations - before) * n // filled
+        return made
 
     def _evaluate(self, z: Tensor, beta: Tensor, gradient: bool, _: None) -> Particles:
-        return self.fuse(Path._finish, len(z), (z, beta, tuple(self._evaluator(z, beta, gradient))))
+        return self._fuse(
+            Path._finish, len(z), (z, beta, tuple(self._evaluator(z, beta, gradient)))
+        )
 
     def _finish(self, z: Tensor, beta: Tensor, values: Sequence[Tensor], _: None) -> Particles:
         terms, *gradients = values

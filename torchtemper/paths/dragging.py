@@ -48,8 +48,8 @@ class DraggingPath(Path):
         """The tally watches the last term, so it must see the last end's slow columns."""
         return replace(super().evaluate(self.with_slow(z, self.ends[-1][0]), beta, gradient), z=z)
 
-    def in_passing(self, z: Tensor, beta: Tensor) -> Particles:
-        return replace(super().in_passing(self.with_slow(z, self.ends[-1][0]), beta), z=z)
+    def _in_passing(self, z: Tensor, beta: Tensor) -> Particles:
+        return replace(super()._in_passing(self.with_slow(z, self.ends[-1][0]), beta), z=z)
 
     def with_slow(self, z: Tensor, other: Tensor) -> Tensor:
         """`z` with the slow columns of `other`."""

@@ -21,10 +21,10 @@ class Fused:
     """One piece, compiled for arguments of one outline. `graph` is None if that failed."""
 
     def __init__(self, path: "Path", piece: Piece, outline: Hashable, inputs: list[Tensor]) -> None:
-        self.piece, self.outline, self.eager = piece, outline, path.with_compiling(False)
+        self.piece, self.outline, self.eager = piece, outline, path._with_compiling(False)
         self.evaluations = 0
         tallied = [*inputs, path.tally.faults, path.tally.examples]
-        self.graph = path.compiler.attempt(self._flat, tallied)
+        self.graph = path._evaluator.compiler.attempt(self._flat, tallied)
 
     def __call__(
         self, tally: Tally, inputs: list[Tensor], generator: Generator | None, times: int
