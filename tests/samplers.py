@@ -24,5 +24,8 @@ class Sample:
         return tt.sample(self.target, seed=seed, max_evaluations=4000 * n)
 
 
-def over(samplers):
-    return pytest.mark.parametrize("sampler", samplers, ids=lambda sampler: sampler.__name__)
+def over(samplers, slow=()):
+    cases = [
+        pytest.param(s, id=s.__name__, marks=[pytest.mark.slow] * (s in slow)) for s in samplers
+    ]
+    return pytest.mark.parametrize("sampler", cases)

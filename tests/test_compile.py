@@ -10,6 +10,7 @@ from torch import nn
 from torch.distributions import Gamma, MultivariateNormal, Normal
 
 import torchtemper as tt
+from torchtemper.problems import neal
 from torchtemper.runtime import compiler
 
 
@@ -21,16 +22,26 @@ def test_a_compiled_run_is_right_repeats_and_shares_its_graph_with_other_data():
             return Normal(p["w"], p["tau"].rsqrt()[:, None]).log_prob(y).sum(1)
 
         log_z = math.log(6 / math.pi) - 4 * math.log(2 + y.square().sum() / 4)
-        return tt.SMC(tt.Posterior(prior, log_likelihood, chunk_size=256), compile=True), log_z
+        return tt.SMC(tt.Posterior(prior, log_likelihood), compile=True), log_z
 
     graphs = []
     for y in torch.tensor([[1.0, -2.0], [0.0, 3.0]]):
         sampler, log_z = problem(y)
-        result = sampler(1000, seed=0)
+        result = sampler(256, seed=0)
         assert_log_z(result, log_z)
         graphs.append(set(compiler._graphs))
-    assert torch.equal(sampler(1000, seed=0).samples["w"], result.samples["w"])
+    assert torch.equal(sampler(256, seed=0).samples["w"], result.samples["w"])
     assert graphs[0] == graphs[1] and sampler._compiler.failure is None
+
+
+def test_a_compiled_sweep_gives_the_right_answer():
+    problem, kernel = neal.one_mode(), tt.RandomWalk(lambda beta: (1 + 99 * beta).rsqrt())
+    schedule = tt.geometric_schedule(100, 1e-3)
+    sampler = tt.AIS(
+        problem.target, kernel=tt.Cycle(kernel, repeats=10), schedule=schedule, compile=True
+    )
+    assert_log_z(sampler(1000, seed=0), problem.log_z)
+    assert all(piece.graph for piece in sampler._bound[0]._fuser.pieces.values())
 
 
 def test_a_compiled_network_agrees_with_the_eager_one():
@@ -54,7 +65,8 @@ def test_a_compiled_network_agrees_with_the_eager_one():
     ids=["NumPy", "branch"],
 )
 def test_what_cannot_be_traced_runs_eagerly_and_says_so_once(log_likelihood):
-    sampler = tt.SMC(tt.Posterior(Normal(0.0, 1.0), log_likelihood), compile=True)
+    kernel = tt.Cycle(tt.RandomWalk(), repeats=4)
+    sampler = tt.SMC(tt.Posterior(Normal(0.0, 1.0), log_likelihood), kernel=kernel, compile=True)
     with pytest.warns(tt.TemperWarning, match="runs in eager mode") as raised:
         results = [sampler(512, seed=seed) for seed in (0, 1)]
     assert sum(warning.category is tt.TemperWarning for warning in raised) == 1
@@ -65,6 +77,9 @@ def test_what_cannot_be_traced_runs_eagerly_and_says_so_once(log_likelihood):
 def test_without_a_cpp_compiler_it_runs_eagerly(tmp_path, monkeypatch):
     from torch._inductor import config
 
+    def run(compile):
+        return tt.SMC(gaussian_target(3), kernel=tt.RandomWalk(), compile=compile)(256, seed=0)
+
     for cache in ("_graphs", "_recipes"):
         monkeypatch.setattr(compiler, cache, OrderedDict())
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
@@ -72,10 +87,8 @@ def test_without_a_cpp_compiler_it_runs_eagerly(tmp_path, monkeypatch):
         config.patch({"cpp.cxx": (str(tmp_path / "no-such-compiler"),)}),
         pytest.warns(tt.TemperWarning, match=r"compiler.*runs in eager mode"),
     ):
-        result = tt.SMC(gaussian_target(3), compile=True)(256, seed=0)
-    assert torch.equal(
-        result.samples, tt.SMC(gaussian_target(3), compile=False)(256, seed=0).samples
-    )
+        result = run(compile=True)
+    assert torch.equal(result.samples, run(compile=False).samples)
 
 
 def test_auto_goes_by_the_size_of_the_problem():

@@ -1,4 +1,4 @@
-"""Kernel steps as graphs. Most run the traced graph as it is, which leaves out only Inductor."""
+"""Kernel steps as graphs. These run the traced graph as it is, which leaves out only Inductor."""
 
 import math
 from collections import OrderedDict
@@ -14,7 +14,6 @@ from torch.nn.functional import softplus
 
 import torchtemper as tt
 from torchtemper.kernels.defaults import bind_kernel
-from torchtemper.problems import neal
 from torchtemper.runtime import compiler, tracing
 from torchtemper.targets.networks import Network
 
@@ -51,16 +50,6 @@ def test_fused_steps_give_the_right_answer(traces, kernel, chunk_size, pieces):
     sampler = tt.AIS(skewed(chunk_size), kernel=kernel, schedule=[0.2, 0.5, 1], compile=True)
     assert_log_z(sampler(256, seed=0), math.log(0.75))
     assert fused(sampler) >= pieces
-
-
-def test_a_compiled_sweep_gives_the_right_answer():
-    problem, kernel = neal.one_mode(), tt.RandomWalk(lambda beta: (1 + 99 * beta).rsqrt())
-    schedule = tt.geometric_schedule(100, 1e-3)
-    sampler = tt.AIS(
-        problem.target, kernel=tt.Cycle(kernel, repeats=10), schedule=schedule, compile=True
-    )
-    assert_log_z(sampler(1000, seed=0), problem.log_z)
-    assert "_sweep" in fused(sampler)
 
 
 def test_a_fused_step_counts_evaluations_and_nans_as_an_eager_one_does(traces):

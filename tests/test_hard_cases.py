@@ -11,7 +11,11 @@ from torch.distributions import Bernoulli, Cauchy, Dirichlet, Gamma, Normal, Uni
 
 import torchtemper as tt
 
-pytestmark = over([*ALL, Sample])
+# Each of these three is built on the walks of a sampler that stays in the quick suite.
+DERIVED = [tt.TemperedTransitions, tt.SimulatedTempering, tt.TMCMC]
+cheap = over([*ALL, Sample])
+usual = over([*ALL, Sample], slow=DERIVED)
+costly = over([*ALL, Sample], slow=[*DERIVED, tt.LIS, tt.ParallelTempering])
 
 N = 1024
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -27,16 +31,19 @@ def check(result, log_z, mean, fn=None):
     assert_within(result.expectation(fn), mean, slack=1e-4)
 
 
+@usual
 def test_heavy_tailed_prior(sampler):
     target = tt.Posterior(Cauchy(0.0, 1.0), lambda x: normal_log_pdf(2.0, x, 0.5))
     check(sampler(target)(N, seed=0), -2.641, 1.7893)
 
 
+@costly
 def test_very_wide_prior(sampler):
     target = tt.Posterior(Normal(0.0, 1e8), lambda x: normal_log_pdf(0.0, x, 1.0))
     check(sampler(target)(N, seed=0), -19.340, 1.0, torch.square)
 
 
+@cheap
 def test_constant_likelihood(sampler):
     result = sampler(tt.Posterior(Normal(0.0, 1.0), lambda x: torch.full_like(x, 3.5)))(N, seed=0)
     check(result, 3.5, 1.0, torch.square)
@@ -45,6 +52,7 @@ def test_constant_likelihood(sampler):
         assert result.history["beta"].tolist() == [1.0]
 
 
+@usual
 def test_hard_constraint(sampler):
     target = tt.Posterior(Normal(0.0, 1.0), lambda x: torch.where(x > 0, 0.0, -math.inf))
     result = sampler(target)(N, seed=0)
@@ -52,6 +60,7 @@ def test_hard_constraint(sampler):
     assert (result.samples[result.weights > 0] > 0).all()
 
 
+@cheap
 def test_nan_is_zero_density_and_is_reported(sampler):
     with pytest.warns(tt.TemperWarning, match=r"NaN \d+ times .* for example at -\d"):
         result = sampler(tt.Posterior(Normal(0.0, 1.0), torch.log))(N, seed=0)
@@ -59,6 +68,7 @@ def test_nan_is_zero_density_and_is_reported(sampler):
     assert len(result.warnings) == 1
 
 
+@usual
 def test_nan_gradients(sampler):
     target = tt.Posterior(Normal(0.0, 1.0), lambda x: (x * (x > 0)).log())
     check(sampler(target)(N, seed=0), -0.919, RAYLEIGH_MEAN)
@@ -73,11 +83,13 @@ def test_nan_gradients(sampler):
     ],
     ids=["nan", "-inf", "+inf"],
 )
+@cheap
 def test_hopeless_likelihood_is_named(sampler, log_likelihood, cause):
     with pytest.raises(ValueError, match=cause):
         sampler(tt.Posterior(Normal(0.0, 1.0), log_likelihood))(N, seed=0)
 
 
+@usual
 def test_prior_whose_draws_underflow(sampler):
     target = tt.Posterior(Gamma(0.001, 1.0), torch.zeros_like)
     result = sampler(target)(N, seed=0)
@@ -86,6 +98,7 @@ def test_prior_whose_draws_underflow(sampler):
     assert (result.samples > 0).all()
 
 
+@usual
 def test_likelihood_only_sees_points_inside_the_support(sampler):
     def log_likelihood(p):
         assert p["mu"].isfinite().all() and p["sigma"].isfinite().all() and (p["sigma"] > 0).all()
@@ -107,6 +120,7 @@ def test_likelihood_only_sees_points_inside_the_support(sampler):
         assert_log_z(result, torch.trapezoid(mass, sigma).log())
 
 
+@costly
 def test_more_dimensions_than_particles(sampler):
     with quietly():
         result = sampler(gaussian_target(100))(50, seed=0)
@@ -115,6 +129,7 @@ def test_more_dimensions_than_particles(sampler):
     assert result.samples.isfinite().all()
 
 
+@usual
 def test_large_offset(sampler):
     result = sampler(gaussian_target(1, torch.float64, -1e6))(N, seed=0)
     check(result, -1000001.266, 0.5, torch.square)
@@ -123,11 +138,13 @@ def test_large_offset(sampler):
     assert any("Precision is lost" in warning for warning in result.warnings)
 
 
+@usual
 def test_bounded_prior(sampler):
     target = tt.Posterior(Uniform(0.0, 1.0), lambda p: 300 * p.log() + 700 * torch.log1p(-p))
     check(sampler(target)(N, seed=0), -614.180, 301 / 1002)
 
 
+@usual
 def test_simplex(sampler):
     result = sampler(tt.Posterior(Dirichlet(torch.ones(3)), lambda p: p[:, 0].log()))(N, seed=0)
     check(result, -1.099, [0.5, 0.25, 0.25])
@@ -135,6 +152,7 @@ def test_simplex(sampler):
     torch.testing.assert_close(result.samples.sum(1), torch.ones(len(result)))
 
 
+@usual
 def test_bits(sampler):
     if sampler is tt.Chaining:
         pytest.skip("It fits continuous densities, and refuses discrete parameters.")
@@ -143,6 +161,7 @@ def test_bits(sampler):
     assert set(result.samples.unique().tolist()) == {0.0, 1.0}
 
 
+@usual
 def test_likelihood_in_numpy(sampler):
     def log_likelihood(x):
         return -0.5 * np.square(x.detach().numpy()) - 0.5 * np.log(2 * np.pi)
@@ -164,6 +183,7 @@ def test_likelihood_in_numpy(sampler):
     ],
     ids=["scalar", "square", "indexed", "matmul"],
 )
+@cheap
 def test_wrong_shape_is_named(sampler, log_likelihood, seen):
     with pytest.raises(ValueError, match=seen + ".*batched=False"):
         sampler(tt.Posterior(Normal(torch.zeros(3), 1.0), log_likelihood))(N, seed=0)

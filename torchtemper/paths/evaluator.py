@@ -54,6 +54,8 @@ class Evaluator:
 
     def compiles(self, n: int) -> bool:
         """Whether a batch of `n` points is compiled."""
+        if self.compiler.failure is not None:
+            return False
         return self.work * n >= _WORTH_COMPILING if self.compile == "auto" else self.compile
 
     def at_once(self, n: int) -> bool:

@@ -1,4 +1,4 @@
-"""The hard cases that are too slow for the suite. Run `pytest tests/long_hard_cases.py`.
+"""The hard cases that run only with `-m slow`.
 
 The suite checks modules and data on the target, which all samplers share; here each sampler runs.
 """
@@ -20,6 +20,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchtemper as tt
 from torchtemper.runtime.trees import sum_each
+
+pytestmark = pytest.mark.slow
 
 
 def taking(argument):
