@@ -119,7 +119,13 @@ def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:
     if key not in _graphs:
         known = _inductor.list_options()
         options = {name: value for name, value in _OPTIONS.items() if name in known}
-        _keep(_graphs, key, _inductor.compile(traced.graph, examples, options))
+        graph = _inductor.standalone_compile(
+            traced.graph,
+            examples,
+            dynamic_shapes="from_example_inputs",
+            options={"config_patches": options},
+        )
+        _keep(_graphs, key, graph)
     return _graphs[key]
 
 
