@@ -1,5 +1,6 @@
 """Step 1: look for the posterior's mass, by annealing and by climbing."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -9,9 +10,10 @@ from torch import Tensor
 from torchtemper.auto.climbing import climb
 from torchtemper.auto.job import Job
 from torchtemper.auto.modes import Mode, find_modes
-from torchtemper.auto.symmetry import Symmetry, find_symmetry
+from torchtemper.auto.symmetry import Symmetry, find_symmetry, hidden_layers
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.paths.particles import Particles
+from torchtemper.paths.schedules import AdaptiveSchedule
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.stats.spread import standardize
 from torchtemper.walks.pilot import Survey, explore
@@ -22,6 +24,9 @@ USEFUL_ERROR = 0.3
 
 _MOST_CLIMBS = 128
 _MOST_CLIMB_STEPS = 400
+_MOST_MAPPED = 16  # dimensions
+
+_explore_briefly = functools.partial(explore, schedule=AdaptiveSchedule(ess=0.5), most_moves=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +67,9 @@ class Findings:
     unsorted: int
 
 
-def run_pilot(job: Job, walker: Walker, stage: str, size: int, allowance: float) -> Pilot:
+def run_pilot(
+    job: Job, walker: Walker, stage: str, size: int, allowance: float, brief: bool = False
+) -> Pilot:
     """Anneal until β = 1, or the allowance is spent, or a useful log Z is clearly out of reach."""
     before = job.spent
 
@@ -70,17 +77,31 @@ def run_pilot(job: Job, walker: Walker, stage: str, size: int, allowance: float)
         cost = job.spent - before
         return cost > allowance or cost * float(population.log_z_se / USEFUL_ERROR) ** 2 > job.left
 
-    survey = explore(job.staged(walker, stage), size, stop=stop)
+    survey = (_explore_briefly if brief else explore)(job.staged(walker, stage), size, stop=stop)
     return Pilot(walker, survey, job.spent - before)
 
 
 def explore_target(job: Job, effort: int) -> Findings:
+    """Anneal and climb.
+
+    In a small network, annealing spends long among poor modes that climbs pass by. So it is first
+    made brief, and done in full only if the climbs have not mapped the modes.
+    """
+    if effort == 1 and job.smooth and job.target.dim <= _MOST_MAPPED and hidden_layers(job.target):
+        found = _explore(job, effort, brief=True)
+        lone = found.unsorted + sum(mode.hits == 1 for mode in found.modes)
+        if found.modes and found.modes[0].hits > 2 and lone < 3:
+            return found
+    return _explore(job, effort, brief=False)
+
+
+def _explore(job: Job, effort: int, brief: bool) -> Findings:
     """Anneal from the prior, then climb from fresh prior draws and from where that ended."""
-    size, space = effort * job.size, job.target.space
+    size, space = min(job.size, _MOST_CLIMBS) if brief else effort * job.size, job.target.space
     kernel = HMC(max_steps=job.trajectory) if job.smooth else None
     walker = job.walker(job.bind(GeometricPath(), compiled=True), kernel)
     walker.reserve(size)
-    pilot = run_pilot(job, walker, "exploring", size, 0.35 * job.left)
+    pilot = run_pilot(job, walker, "exploring", size, 0.35 * job.left, brief)
     ended = pilot.survey.population.particles
     job.notes.append(_annealing_note(pilot))
     if not job.smooth:

@@ -91,7 +91,7 @@ class Symmetry:
 def find_symmetry(target: Target, best: Tensor, generator: Generator) -> Symmetry:
     """The architecture's symmetries that the prior and the activations are seen to share."""
     z, layers = target.space.examples[:64], []
-    for layer in _hidden_layers(target):
+    for layer in hidden_layers(target):
         swaps, flips = (
             _same(target, z, replace(layer, swaps=kind, flips=not kind).shuffle(z, generator))
             for kind in (True, False)
@@ -114,7 +114,7 @@ def _same(target: Target, z: Tensor, copies: Tensor) -> bool:
     return bool(alike.all()) and own.log_prior.allclose(other.log_prior, 1e-5, 1e-5)
 
 
-def _hidden_layers(target: Target) -> list[_Layer]:
+def hidden_layers(target: Target) -> list[_Layer]:
     if not isinstance(target, ModulePosterior) or target.head.layers is None:
         return []
     network, space = target.head, target.space

@@ -106,6 +106,7 @@ def explore(
     schedule: AdaptiveSchedule = _EXPLORATION,
     keep_clouds: bool = False,
     stop: Callable[[Population], bool] = lambda population: False,
+    most_moves: int = _MOST_MOVES,
 ) -> Survey:
     """An adaptive SMC run in which the kernel tunes itself at every level; `stop` can end it."""
     path, kernel = walker.path, walker.kernel
@@ -114,7 +115,7 @@ def explore(
         """The survey, whose last level is the `population`'s, with the kernel tuned there."""
         tuning = kernel.calibrate(path, tuning, population.particles, population.weights)
         population = population.resampled(walker.generator)
-        particles, tuning, count = mix(walker, population.particles, tuning)
+        particles, tuning, count = mix(walker, population.particles, tuning, most_moves)
         path.tally.refuse_infinity(path.target.role, path.target.space)
         betas, table, log_z = survey.betas, survey.table, float(population.log_z)
         walker.report("pilot 1", betas[-1], {"beta": betas[-1], "log_z": log_z})
@@ -144,7 +145,9 @@ def explore(
     return walker.loop("survey", first, step, [size, schedule.ess, keep_clouds])
 
 
-def mix(walker: Walker, particles: Particles, tuning: Tuning) -> tuple[Particles, Tuning, int]:
+def mix(
+    walker: Walker, particles: Particles, tuning: Tuning, most_moves: int = _MOST_MOVES
+) -> tuple[Particles, Tuning, int]:
     """Move and adapt until the particles stop getting further from where they began.
 
     Returns the particles, the tuning, and the number of steps that did any good.
@@ -152,7 +155,7 @@ def mix(walker: Walker, particles: Particles, tuning: Tuning) -> tuple[Particles
     start, weights = particles, torch.full_like(particles.beta, 1 / len(particles))
     spread = standardize(start.z, weights)[1]
     distance, useful = 0.0, 0
-    for _ in range(_MOST_MOVES):
+    for _ in range(most_moves):
         move = walker.move(particles, tuning)
         tuning = walker.kernel.adapt(tuning, move, weights, 1.0)
         particles = move.particles
