@@ -307,3 +307,31 @@ def test_any_form_of_data_gives_the_same_density(name):
 def test_bad_input_is_named(change, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tt.ModulePosterior(**{"module": nn.Linear(3, 1), "data": (X, Y), **change})
+
+
+@pytest.mark.parametrize("scale", [0.5, torch.tensor([0.5, 2.0]), None, Gamma(torch.ones(2), 1.0)])
+@pytest.mark.parametrize("rows", [1, 20])
+def test_the_gaussian_total_is_the_sum_of_its_rows(scale, rows):
+    data = X[:rows], X[:rows, :2]
+    target = tt.ModulePosterior(nn.Linear(3, 2), data, tt.GaussianLikelihood(scale))
+    z = target.space.examples[:5]
+    points = target.space.points(z)
+    output = target.network(points, data[0])
+    want = Normal(output, target.likelihood.noise(output, points)).log_prob(data[1]).sum((1, 2))
+    torch.testing.assert_close(target.terms(z).log_likelihood, want, rtol=1e-5, atol=1e-4)
+
+
+def test_a_subclass_of_the_gaussian_likelihood_keeps_its_own_noise_and_scores():
+    class ByRow(tt.GaussianLikelihood):
+        def noise(self, output, points):
+            return 1 + output.abs()
+
+    class Halved(tt.GaussianLikelihood):
+        def forward(self, output, y, points):
+            return super().forward(output, y, points) / 2
+
+    for likelihood in (ByRow(1.0), Halved(1.0)):
+        target = tt.ModulePosterior(nn.Linear(3, 1), (X, Y), likelihood)
+        z = target.space.examples[:5]
+        want = target.pointwise(target.space.points(z), target.x, target.y).sum(1)
+        torch.testing.assert_close(target.terms(z).log_likelihood, want)
