@@ -65,6 +65,24 @@ def test_a_fused_step_counts_evaluations_and_nans_as_an_eager_one_does(traces):
     torch.testing.assert_close(*seen)
 
 
+@pytest.mark.parametrize("method", [tt.AIS, tt.SMC])
+def test_fused_bookkeeping_keeps_the_history_of_an_eager_run(traces, method):
+    class Mirror(tt.Kernel):
+        reversible = True
+
+        def step(self, path, particles, tuning, generator):
+            proposal = path.evaluate(-particles.z, particles.beta)
+            return self.accept(particles, proposal, 0.0, generator)
+
+    schedule, seen = tt.linear_schedule(8), []
+    for compile in (False, True):
+        sampler = method(skewed(), kernel=Mirror(), schedule=schedule, compile=compile)
+        sampler.begin(256, seed=0)
+        seen.append([sampler.step() for _ in range(8)])
+    assert "_figures" in fused(sampler)
+    torch.testing.assert_close(*seen)
+
+
 def test_a_second_run_traces_nothing_unless_the_function_has_changed(traces):
     """The far bump is below rounding at every point, so values alone would not show it move."""
     state = {"data": torch.ones(3), "centre": 50.0, "array": np.ones(3, np.float32)}
@@ -151,6 +169,23 @@ def test_the_traced_forms_agree_with_pytorch():
     assert not traced.calls(torch.ops.aten.softplus.default)
     for got, want in zip(traced.graph(x), values(x.double()), strict=True):
         torch.testing.assert_close(got.double(), want, rtol=5e-7, atol=0, equal_nan=True)
+
+
+def test_the_traced_tanh_is_right_to_rounding_and_stays_within_one():
+    x = torch.cat([torch.linspace(-12, 12, 200_001), torch.logspace(-30, 30, 61)])
+    x = torch.cat([x, torch.tensor([math.inf, -math.inf, math.nan])])
+    traced = tracing.trace(lambda x: [x.tanh()], [x])
+    (got,) = traced.graph(x)
+    assert not traced.calls(torch.ops.aten.tanh.default) and got[:-1].abs().max() <= 1
+    torch.testing.assert_close(got.double(), x.double().tanh(), rtol=5e-7, atol=0, equal_nan=True)
+    assert tracing.trace(lambda x: [x.tanh()], [x.double()]).calls(torch.ops.aten.tanh.default)
+
+
+def test_a_padded_product_agrees_with_the_plain_one():
+    a, b = torch.randn(256, 5), torch.randn(5, 61)
+    traced = tracing.trace(lambda a, b: [(a @ b).view(-1)], [a, b])
+    assert traced.calls(torch.ops.aten.constant_pad_nd.default)
+    torch.testing.assert_close(traced.graph(a, b)[0], (a @ b).view(-1))
 
 
 @pytest.mark.parametrize("sizes", [(1, 2, 1), (6, 20, 1), (3, 4, 4, 2), (12, 5, 1)])

@@ -30,21 +30,20 @@ class _Trajectory(Move):
 
 @dataclass(eq=False)
 class _Course:
-    """What stays fixed along a trajectory: its start and the lengths of its steps."""
+    """What stays fixed along a trajectory: its start, its β and the lengths of its steps."""
 
     home: Tensor
+    beta: Tensor
     size: Tensor
     half: Tensor
 
 
 @dataclass(eq=False)
 class _Flight:
-    """A point of a trajectory. `low` and `high` bound the energies so far."""
+    """A trajectory that has drifted to `z`. `low` and `high` bound the energies so far."""
 
-    here: Particles
+    z: Tensor
     momentum: Tensor
-    force: Tensor
-    kinetic: Tensor
     low: Tensor
     high: Tensor
     sound: Tensor
@@ -81,13 +80,17 @@ class HMC(ContinuousKernel):
         start, n = path.with_gradient(particles), len(particles)
         # The floats change from level to level, and a compiled piece would take them as fixed.
         mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
-        course, flight = path._fuse(self._launch, n, (start, mass), generator)
-        first, fly = flight.kinetic, partial(self._fly, round(tuning["steps"]))
-        if mass["step_size"].ndim:  # each particle has a tuning of its own
-            flight = path._by_chunks(fly, n, (flight, course, mass))
-        else:
-            flight = path._by_chunks(partial(fly, mass=mass), n, (flight, course))
-        return path._fuse(self._land, n, (start, first, flight), generator)
+        course, flight, first = path._fuse(self._launch, n, (start, mass), generator)
+        if passed := round(tuning["steps"]) - 1:
+            fly = partial(self._fly, passed)
+            if mass["step_size"].ndim:  # each particle has a tuning of its own
+                flight = path._by_chunks(fly, n, (flight, course, mass))
+            else:
+                flight = path._by_chunks(partial(fly, mass=mass), n, (flight, course))
+        end = path.evaluate(flight.z, start.beta, gradient=True)
+        last, blocked = path._fuse(self._arrive, n, (end, flight, course, mass))
+        move = path._fuse(self._land, n, (start, end, first - last), generator)
+        return _Trajectory(move.particles, move.acceptance, blocked=blocked)
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         steps = self.steps or min(self.max_steps, 3 if self.adapts else 10)
@@ -121,70 +124,57 @@ class HMC(ContinuousKernel):
 
     def _launch(
         self, path: Path, start: Particles, mass: Tuning, generator: Generator
-    ) -> tuple[_Course, _Flight]:
+    ) -> tuple[_Course, _Flight, Tensor]:
+        """Draw a momentum and drift to the first point. Also gives the first kinetic energy."""
         size, force = self._step_sizes(mass, start, generator), self._force(mass, start)
+        course = _Course(start.z, start.beta, *self._drift_and_kick(size))
         momentum = normal(force, generator)
         kinetic = _kinetic(momentum)
         energy = kinetic - start.log_density
-        flight = _Flight(start, momentum, force, kinetic, energy, energy, energy.isfinite())
-        return _Course(start.z, *self._drift_and_kick(size)), flight
+        flight = _Flight(start.z, momentum, energy, energy, energy.isfinite())
+        return course, self._drift(flight, force, course, mass), kinetic
 
     def _fly(
         self, steps: int, path: Path, flight: _Flight, course: _Course, mass: Tuning
     ) -> _Flight:
-        n = len(course.home)
-        # Only the last point is kept. Compiled, the saving would not repay a second graph.
-        for _ in range(passing := 0 if path._compiles(n) else steps - 1):
-            flight = self._leap(path, flight, course, mass, None, passing=True)
         arguments = (flight, course, mass)
-        return path._fuse(self._leap, n, arguments, evaluates=True, times=steps - passing)
+        return path._fuse(self._leap, len(flight.z), arguments, evaluates=True, times=steps)
 
-    def _leap(
-        self,
-        path: Path,
-        flight: _Flight,
-        course: _Course,
-        mass: Tuning,
-        _: None,
-        passing: bool = False,
+    def _leap(self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None) -> _Flight:
+        here = path._in_passing(flight.z, course.beta)
+        return path._fuse(self._pass, len(here), (here, flight, course, mass))
+
+    def _pass(
+        self, path: Path, here: Particles, flight: _Flight, course: _Course, mass: Tuning, _: None
     ) -> _Flight:
-        n, beta = len(course.home), flight.here.beta
-        z, momentum, sound = path._fuse(self._drift, n, (flight, course, mass))
-        here = path._in_passing(z, beta) if passing else path.evaluate(z, beta, gradient=True)
-        halfway = _Flight(
-            here, momentum, flight.force, flight.kinetic, flight.low, flight.high, sound
-        )
-        return path._fuse(self._kick, n, (halfway, course, mass))
+        force = self._force(mass, here)
+        return self._drift(_kick(flight, force, course, here)[0], force, course, mass)
 
-    def _drift(
-        self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _arrive(
+        self, path: Path, end: Particles, flight: _Flight, course: _Course, mass: Tuning, _: None
+    ) -> tuple[Tensor, Tensor]:
+        """The last kinetic energy, infinite after a divergence, and whether zero density was met.
+
+        This is apart from `_land` since, in many dimensions, the sum's rounding changes the
+        acceptance, and a compiled piece is refused if it departs from the eager one.
+        """
+        flight, kinetic = _kick(flight, self._force(mass, end), course, end)
+        return torch.where(flight.sound, kinetic, math.inf), flight.high == math.inf
+
+    def _land(
+        self, path: Path, start: Particles, end: Particles, correction: Tensor, generator: Generator
+    ) -> Move:
+        return self.accept(start, end, correction, generator)
+
+    def _drift(self, flight: _Flight, force: Tensor, course: _Course, mass: Tuning) -> _Flight:
         """Half a step of the momentum, then a whole step of the position."""
-        momentum, sound = flight.momentum.addcmul(course.half, flight.force), flight.sound
+        momentum, sound = flight.momentum.addcmul(course.half, force), flight.sound
         stride = course.size * momentum
         if len(mass) > 1:  # with a fitted mass, a stride is in standard deviations
             sound = sound & (stride.abs().amax(1) < _LONGEST_STRIDE)
         # A diverged trajectory is parked, so the model never sees the points it would fly to.
-        z = select(sound, self._add(flight.here.z, metric.push(mass, stride)), course.home)
-        return z, momentum, sound
-
-    def _kick(self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None) -> _Flight:
-        """The other half step of the momentum, by the force at the new point."""
-        force = self._force(mass, flight.here)
-        momentum = flight.momentum.addcmul(course.half, force)
-        kinetic = _kinetic(momentum)
-        # Strides and the energy's range are the same both ways, which keeps detailed balance.
-        energy = kinetic - flight.here.log_density
-        low, high = torch.minimum(flight.low, energy), torch.maximum(flight.high, energy)
-        sound = flight.sound & (high - low < _DIVERGENCE)
-        return _Flight(flight.here, momentum, force, kinetic, low, high, sound)
-
-    def _land(
-        self, path: Path, start: Particles, kinetic: Tensor, flight: _Flight, generator: Generator
-    ) -> Move:
-        correction = torch.where(flight.sound, kinetic - flight.kinetic, -math.inf)
-        move = self.accept(start, flight.here, correction, generator)
-        return _Trajectory(move.particles, move.acceptance, blocked=flight.high == math.inf)
+        z = select(sound, self._add(flight.z, metric.push(mass, stride)), course.home)
+        return _Flight(z, momentum, flight.low, flight.high, sound)
 
     def _drift_and_kick(self, size: Tensor) -> tuple[Tensor, Tensor]:
         """How far the position moves in a step, and the momentum in each half of it."""
@@ -214,6 +204,19 @@ class MALA(HMC):
 
     def _wanted_acceptance(self) -> float:
         return 0.65
+
+
+def _kick(
+    flight: _Flight, force: Tensor, course: _Course, here: Particles
+) -> tuple[_Flight, Tensor]:
+    """The half step of the momentum that follows a drift to `here`, and the kinetic energy."""
+    momentum = flight.momentum.addcmul(course.half, force)
+    kinetic = _kinetic(momentum)
+    # Strides and the energy's range are the same both ways, which keeps detailed balance.
+    energy = kinetic - here.log_density
+    low, high = torch.minimum(flight.low, energy), torch.maximum(flight.high, energy)
+    sound = flight.sound & (high - low < _DIVERGENCE)
+    return _Flight(flight.z, momentum, low, high, sound), kinetic
 
 
 def _kinetic(momentum: Tensor) -> Tensor:

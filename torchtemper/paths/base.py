@@ -91,7 +91,8 @@ class Path(ABC):
 
     def start(self, z: Tensor, gradient: bool = False) -> tuple[Particles, Tensor]:
         """Draws from the reference as particles at β = 0, and their log weights."""
-        particles = self._with_compiling(False).evaluate(z, 0.0, gradient)  # once is not worth it
+        # Only kernels with gradients use the compiled evaluation again.
+        particles = (self if gradient else self._with_compiling(False)).evaluate(z, 0.0, gradient)
         log_density = wide(particles.log_density)
         if self._starts_normalized:
             return particles, torch.zeros_like(log_density).masked_fill(
@@ -152,6 +153,18 @@ class Path(ABC):
         if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
             return self._fuser.run(self, piece, arguments, generator, times)
         return repeat(self, piece, arguments, generator, times)
+
+    def _account(self, figures: Callable[..., Any], *arguments: Any) -> Any:
+        """`figures(self, *arguments)`, a level's bookkeeping, as one graph if all is compiled.
+
+        Beside a likelihood so large that `"auto"` compiles it, this would not repay the wait.
+        """
+        if self._evaluator.compile is not True or not self.cached:
+            return figures(self, *arguments)
+        return self._fuse(Path._figures, 0, (figures, arguments))
+
+    def _figures(self, figures: Callable[..., Any], arguments: tuple[Any, ...], _: None) -> Any:
+        return figures(self, *arguments)
 
     def _compiles(self, n: int) -> bool:
         """Whether batches of `n` are compiled."""

@@ -75,11 +75,6 @@ class Fuser:
             fused = self.pieces[piece, outline] = Fused(path, piece, outline, inputs)
         if fused.graph is None:
             return repeat(path, piece, arguments, generator, times)
-        if (
-            times > 1 and fused.returned != outline[2]
-        ):  # its result has another outline than it took
-            first = fused(path.tally, inputs, generator, 1)
-            return self.run(path, piece, (first, *arguments[1:]), generator, times - 1)
         return fused(path.tally, inputs, generator, times)
 
 

@@ -24,6 +24,7 @@ _OPTIONS = {
     # Computing a narrow layer again costs less than writing it to memory and reading it back.
     "realize_reads_threshold": 24,
     "realize_acc_reads_threshold": 24,
+    "unroll_reductions_threshold": 4,  # a longer sum, once unrolled, is not vectorised
     "size_asserts": False,
 }
 _KEPT = 64
@@ -84,15 +85,17 @@ def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomF
     with Signature(inputs) as signature:
         expected = fn(Generator(device).manual_seed(0), *inputs)
     key = (signature.key(expected), whole, torch.get_num_threads())
-    recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, whole)
+    known = _recipes.get(key)
+    recipe = known or _make_recipe(fn, inputs, signature, whole)
     graph, noise = recipe.graph, recipe.noise
     constants = [
         signature.captured[c].detach() if isinstance(c, int) else c for c in recipe.constants
     ]
-    replayed = noise.in_order(Generator(device).manual_seed(0))
-    _check_agreement(graph(*replayed, *constants, *inputs), expected)
-    if recipe.reusable:
-        _keep(_recipes, key, recipe)
+    if known is None:
+        replayed = noise.in_order(Generator(device).manual_seed(0))
+        _check_agreement(graph(*replayed, *constants, *inputs), expected)
+        if recipe.reusable:
+            _keep(_recipes, key, recipe)
     return lambda generator, *args: graph(*noise.draw(generator), *constants, *args)
 
 

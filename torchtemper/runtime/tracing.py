@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchtemper.runtime.formulas import FORMULAS
+from torchtemper.runtime.formulas import FORMULAS, in_memory
 from torchtemper.runtime.modes import without_validation
 
 TensorFunction = Callable[..., Sequence[Tensor]]
@@ -76,12 +76,11 @@ def stored(tensor: Tensor) -> Tensor:
 class _Stored(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        dense = tensor.contiguous()
-        return dense.as_strided(dense.shape, dense.stride())  # a view of memory needs memory
+        return in_memory(tensor)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return _Stored.forward(ctx, gradient)
+        return in_memory(gradient)
 
 
 def trace(fn: TensorFunction, inputs: Sequence[Tensor]) -> Trace:

@@ -15,7 +15,6 @@ from torchtemper.runtime import checks
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler, one_start_each
-from torchtemper.stats.weights import spreads
 from torchtemper.targets.base import Target
 from torchtemper.walks.annealing import anneal, begin, support_row
 from torchtemper.walks.pilot import Plan, make_plan
@@ -103,8 +102,8 @@ class AIS(Sampler[_State]):
                 population = population.moved_to(bare)
         else:
             level = anneal(walker, population, beta, tuning)
-            population, row = level.population, level.row()
-            row |= spreads(population.log_weights) | support_row(walker.path, population, previous)
+            population, row = level.population, level.row(walker.path, with_spreads=True)
+            row |= support_row(walker.path, population, previous)
         z, log_weights = population.particles.z, population.log_weights
         state = replace(state, population=population, level=state.level + 1)
         if beta == 1:

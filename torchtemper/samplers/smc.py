@@ -95,7 +95,7 @@ class SMC(Sampler[SMCState]):
             beta = state.plan.betas[state.level + 1]
         moves = self.moves or table.moves_at(beta)
         level = anneal(walker, population, beta, table.at(beta), moves, self._threshold)
-        row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
+        row = {"beta": beta, **level.row(walker.path), "moves": moves, "resampled": level.resampled}
         row |= support_row(walker.path, level.population, state.beta)
         return SMCState(state.plan, level.population, beta, state.level + 1), row
 

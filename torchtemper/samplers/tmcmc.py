@@ -92,7 +92,7 @@ class TMCMC(SMC):
         moved = share_moved(walker.path, copies.particles, move.particles, copies.weights)
         population = copies.moved_to(move.particles)
         level = Level(population, weighed.ess, length, move.acceptance.mean(), moved, True)
-        row = {"beta": beta, **level.row(), "moves": 1, "resampled": True}
+        row = {"beta": beta, **level.row(walker.path), "moves": 1, "resampled": True}
         row |= support_row(walker.path, population, state.beta)
         return SMCState(state.plan, population, beta, state.level + 1), row
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
+from torchtemper.runtime.formulas import in_whole_vectors
 from torchtemper.runtime.tracing import is_tracing, stored
 
 Weights = dict[str, Tensor]
@@ -43,7 +44,10 @@ def rows_last(module: nn.Module, layers: list[str], weights: Weights, h: Tensor)
 
     The rows stay last on the way, so that every loop runs along the long axis.
     """
-    h = stored(h)
+    rows = h.shape[-1]
+    # Padding the rows costs a pass over the output, which the smallest stacks do not repay.
+    padded = is_tracing() and sum(w.shape[1:].numel() for w in weights.values()) > _NARROW
+    h = stored(in_whole_vectors(h) if padded else h)
     for prefix in layers:
         layer = module.get_submodule(prefix.rstrip("."))
         if not isinstance(layer, nn.Linear):
@@ -52,7 +56,7 @@ def rows_last(module: nn.Module, layers: list[str], weights: Weights, h: Tensor)
         h = _product(weights.get(prefix + "weight", layer.weight), h)
         if (bias := weights.get(prefix + "bias", layer.bias)) is not None:
             h = h + bias.unsqueeze(-1)
-    return stored(h).mT
+    return (stored(h).split(rows, -1)[0] if padded else stored(h)).mT
 
 
 def channels_last(module: nn.Module, layers: list[str], weights: Weights, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchtemper.kernels.base import Tuning
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.stats.chains import watched
-from torchtemper.stats.weights import discrepancy, normalize
+from torchtemper.stats.weights import discrepancy, normalize, spreads
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
 
@@ -33,15 +33,15 @@ class Level:
     moved: Tensor
     resampled: bool
 
-    def row(self) -> dict[str, Tensor | float]:
+    def row(self, path: Path, with_spreads: bool = False) -> dict[str, Tensor | float]:
         """The step's entry in a run's history."""
-        return {
-            "ess": self.ess,
-            "acceptance": self.acceptance,
-            "moved": self.moved,
-            "log_z": self.population.log_z,
-            "log_z_se": self.population.log_z_se,
-        }
+        estimates = path._account(_estimates, self.population, with_spreads)
+        return {"ess": self.ess, "acceptance": self.acceptance, "moved": self.moved, **estimates}
+
+
+def _estimates(path: Path, population: Population, with_spreads: bool) -> dict[str, Tensor]:
+    row = {"log_z": population.log_z, "log_z_se": population.log_z_se}
+    return row | spreads(population.log_weights) if with_spreads else row
 
 
 def begin(walker: Walker, n: int, start: Tensor | None = None) -> Population:
@@ -72,12 +72,17 @@ def like_the_reference(path: Path, start: Tensor) -> Tensor:
 
 def weigh(path: Path, population: Population, beta: float) -> tuple[Population, Tensor]:
     """The population reweighted to `beta`, and the length of that step."""
+    weighed, length = path._account(_weigh, population, population.particles.z.new_full((), beta))
+    if weighed.extinct:
+        raise no_support_error(path, len(population), beta)
+    return weighed, length
+
+
+def _weigh(path: Path, population: Population, beta: Tensor) -> tuple[Population, Tensor]:
     particles, increments = path.shift(population.particles, beta)
     weighed = replace(
         population, particles=particles, log_weights=population.log_weights + increments
     )
-    if weighed.extinct:
-        raise no_support_error(path, len(population), beta)
     return weighed, discrepancy(population.log_weights, increments).sqrt()
 
 
@@ -97,11 +102,16 @@ def anneal(
     )
     if resample:
         population = population.resampled(walker.generator)
-    move, weights = walker.move(population.particles, tuning, moves), population.weights
-    moved = share_moved(walker.path, population.particles, move.particles, weights)
-    return Level(
-        population.moved_to(move.particles), ess, length, weights @ move.acceptance, moved, resample
-    )
+    move = walker.move(population.particles, tuning, moves)
+    acceptance, moved = walker.path._account(_assess, population, move.particles, move.acceptance)
+    return Level(population.moved_to(move.particles), ess, length, acceptance, moved, resample)
+
+
+def _assess(
+    path: Path, before: Population, after: Particles, acceptance: Tensor
+) -> tuple[Tensor, Tensor]:
+    weights = before.weights
+    return weights @ acceptance, share_moved(path, before.particles, after, weights)
 
 
 def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor) -> Tensor:
