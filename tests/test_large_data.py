@@ -1,6 +1,7 @@
 """Memory is bounded by the chunks, and does not grow with the levels."""
 
 import runpy
+import weakref
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 import torchtemper as tt
+from torchtemper.runtime.flattening import over_chunks
 from torchtemper.runtime.trees import tensors_in
 from torchtemper.targets.base import CHUNK_ELEMENTS
 
@@ -52,6 +54,21 @@ def test_more_rows_make_no_larger_tensor():
         return tt.SMC(target, kernel=tt.MALA(0.5, adapt=False), schedule=[0.5, 1])(64, seed=0)
 
     assert largest_in_a_run(run, 1000) == largest_in_a_run(run, 5000)
+
+
+def test_the_part_from_one_chunk_is_gone_before_the_next_but_one():
+    """Parts that outlive their chunks fragment the heap, so that the peak grows with the rows."""
+    parts = []
+
+    def doubled(rows):
+        assert all(part() is None for part in parts[:-1])
+        parts.append(weakref.ref(made := 2 * rows))
+        return made
+
+    x = torch.arange(11.0)
+    for fill in (False, True):
+        assert torch.equal(over_chunks(doubled, (x,), 2, fill), 2 * x)
+    assert len(parts) == 12
 
 
 def state_size(sampler, levels, **options):

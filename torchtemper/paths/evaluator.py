@@ -8,6 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
+from torchtemper.runtime import memory
 from torchtemper.runtime.compiler import Compiler
 from torchtemper.runtime.flattening import over_chunks
 from torchtemper.runtime.tracing import TensorFunction
@@ -51,6 +52,7 @@ class Evaluator:
         self.compile, self.compiler = compile, compiler
         self.count = 0  # of the terms, once one call has shown it
         self.compiled: dict[Any, TensorFunction] = {}
+        memory.keep_freed_pages()
 
     def compiles(self, n: int) -> bool:
         """Whether a batch of `n` points is compiled."""
@@ -72,11 +74,13 @@ class Evaluator:
         """
         batch = (z, beta) if multipliers is None else (z, beta, multipliers)
         fn = _values if not gradient else _differentiate if multipliers is None else _sum_gradient
-        compiled = self.compiles(len(z))
-        if len(z) <= self.chunk:
-            return self._over_rows(fn, batch, compiled)
+        return self._in_chunks(fn, batch, self.chunk, self.compiles(len(z)))
+
+    def _in_chunks(
+        self, fn: TensorFunction, batch: Sequence[Tensor], size: int, compiled: bool
+    ) -> Sequence[Tensor]:
         return over_chunks(
-            lambda *chunk: tuple(self._over_rows(fn, chunk, compiled)), batch, self.chunk, compiled
+            lambda *chunk: tuple(self._over_rows(fn, chunk, compiled)), tuple(batch), size, compiled
         )
 
     def _over_rows(
@@ -91,9 +95,7 @@ class Evaluator:
                 terms = z.new_full((1, self.count), math.nan)
                 slopes = z.new_zeros(1, self.count if fn is _differentiate else 1, z.shape[1])
                 return (terms,) if fn is _values else (terms, slopes)
-            halves = zip(*(column.chunk(2) for column in batch), strict=True)
-            parts = [self._over_rows(fn, half, False) for half in halves]
-            return tuple(torch.cat(column) for column in zip(*parts, strict=True))
+            return self._in_chunks(fn, batch, (len(z) + 1) // 2, False)
         self.count = totals[0].shape[1]
         return totals
 

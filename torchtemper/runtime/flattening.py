@@ -47,11 +47,15 @@ def over_chunks(fn: Callable[..., Any], arguments: tuple[Any, ...], size: int, f
     outline, n = flatten(arguments, tensors), len(tensors[0])
     if n <= size:
         return fn(*arguments)
-    parts: list[list[Tensor]] = []
+    wholes: list[Tensor] = []
     for first in range(0, n, size):
         rows: Any = slice(first, first + size)
         if fill and first + size > n:
             rows = torch.arange(first, first + size, device=tensors[0].device) % n
-        parts.append([])
-        returned = flatten(fn(*rebuild(outline, (tensor[rows] for tensor in tensors))), parts[-1])
-    return rebuild(returned, (torch.cat(column)[:n] for column in zip(*parts, strict=True)))
+        parts: list[Tensor] = []
+        returned = flatten(fn(*rebuild(outline, (tensor[rows] for tensor in tensors))), parts)
+        # Small parts, if kept to the end, would pin the freed work of every chunk in the heap.
+        wholes = wholes or [part.new_empty(n, *part.shape[1:]) for part in parts]
+        for whole, part in zip(wholes, parts, strict=True):
+            whole[first : first + size] = part[: n - first]
+    return rebuild(returned, iter(wholes))

@@ -1,5 +1,6 @@
 """How much memory a device has left, and the refusal of work that needs more."""
 
+import functools
 import math
 import os
 from contextlib import suppress
@@ -62,3 +63,13 @@ def _table(file: Path) -> dict[str, int]:
 def _size(count: float) -> str:
     power = min(4, max(0, int(math.log10(max(1, count))) // 3 - 1))
     return f"{count / 1000 ** (power + 1):,.1f} {'kMGTP'[power]}B"
+
+
+@functools.cache
+def keep_freed_pages() -> None:
+    """Have the C library reuse one chunk's memory for the next, instead of faulting it in anew.
+
+    glibc hands free memory back to the system once it exceeds twice the largest block, up to
+    32 MiB, that the process has ever freed. So one such block is made and freed, never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
