@@ -89,6 +89,17 @@ class Bench:
         warm = self.measure(task, settings, runs=0, cache=cache).first
         return replace(found, cold=found.first, warm=warm)
 
+    def compare(self, tasks: dict[str, tuple[str, Figures]], cache: str) -> dict[str, Measurement]:
+        """Each task's compiling and memory from its own process, and its runs taken in turn."""
+        alone = {
+            name: self.measure_with_compiling(task, settings, cache=f"{cache}-{i}", runs=1)
+            for i, (name, (task, settings)) in enumerate(tasks.items())
+        }
+        rounds = self.measure(
+            "in_turn.each", {"tasks": tasks}, runs=21, patience=45, cache=f"{cache}-0"
+        ).runs
+        return {name: replace(one, runs=[r[name] for r in rounds]) for name, one in alone.items()}
+
     def measure_on_new_machine(self, task: str, settings: Figures) -> Measurement:
         """Only the first run, with an empty cache whatever --cache says."""
         plan = {"runs": 0, "patience": 0, "seed": 0, "warm_up": True}

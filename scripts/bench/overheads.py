@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from bench.measuring import Bench
-from bench.speed import LEAPFROG_STEPS, annealing_cache, hmc_settings
-from bench.tables import Aim, seconds, show, time_ratios
+from bench.speed import LEAPFROG_STEPS, hmc_settings
+from bench.tables import TIMING, Aim, show, time_ratios, timing
 
 # What it is, its rows and its particles.
 CLASSIFIERS = {
@@ -16,8 +16,7 @@ CLASSIFIERS = {
 def share(bench: Bench) -> Iterator[Aim]:
     for problem in bench.problems(["6-50-1"]):
         settings = hmc_settings(bench, problem) | {"compile": not bench.options.eager}
-        cache = annealing_cache("torchtemper", problem)
-        found = bench.measure("with_torch.likelihood_share", {"settings": settings}, cache=cache)
+        found = bench.measure("with_torch.likelihood_share", {"settings": settings}, runs=15)
         shares = [100 * found.median(f"outside_{clock}") for clock in ("wall", "cpu")]
         show(
             "Share outside the likelihood",
@@ -36,12 +35,14 @@ def large_networks(bench: Bench) -> Iterator[Aim]:
         rows, particles = map(bench.shrunk, sizes)
         settings = {"problem": problem, "rows": rows, "particles": particles}
         settings["steps"] = LEAPFROG_STEPS
-        ours = bench.measure(
-            "with_torch.hmc_step", settings | {"compile": False if bench.options.eager else "auto"}
-        )
-        loop = bench.measure("with_torch.plain_loop", settings)
-        for method, found in [("torchtemper", ours), ("plain loop", loop)]:
-            table.append([name, rows, particles, method, seconds(found), found.peak])
+        compiling = {"compile": False if bench.options.eager else "auto"}
+        tasks = {
+            "torchtemper": ("with_torch.hmc_step", settings | compiling),
+            "plain loop": ("with_torch.plain_loop", settings),
+        }
+        found = bench.compare(tasks, cache=problem)
+        table += [[name, rows, particles, method, *timing(one)] for method, one in found.items()]
+        ours, loop = found.values()
         yield Aim(
             f"Speed of an HMC step over a plain loop's, {problem}", 1, *time_ratios(loop, ours)
         )
@@ -49,7 +50,7 @@ def large_networks(bench: Bench) -> Iterator[Aim]:
         "One HMC step on larger networks",
         f"One AIS level with {LEAPFROG_STEPS} leapfrog steps, against an eager loop that makes "
         "only the forward and backward passes, on a copy of the module for each particle.",
-        ["Network", "Rows", "Particles", "Method", "Seconds (CPU)", "Peak MB"],
+        ["Network", "Rows", "Particles", "Method", *TIMING],
         table,
     )
 

@@ -37,22 +37,17 @@ def hmc_betas(levels: int) -> list[float]:
     return [0.0, *np.geomspace(1e-4, 1, levels).tolist()]
 
 
-def annealing_cache(library: str, problem: str) -> str:
-    return f"{library}-{problem}-annealing"
-
-
 def _both(bench: Bench, task: str, settings: Figures, for_jax: Figures) -> dict[str, Measurement]:
-    sides = {
-        "torchtemper": ("with_torchtemper", {"compile": not bench.options.eager}),
-        "blackjax": ("with_jax", for_jax),
+    """torchtemper, then BlackJAX, as far as they were asked for."""
+    tasks = {
+        "torchtemper": (
+            f"with_torchtemper.{task}",
+            settings | {"compile": not bench.options.eager},
+        ),
+        "blackjax": (f"with_jax.{task}", settings | for_jax),
     }
-    return {
-        library: bench.measure_with_compiling(
-            f"{module}.{task}", settings | own, cache=annealing_cache(library, settings["problem"])
-        )
-        for library, (module, own) in sides.items()
-        if library in bench.options.libraries
-    }
+    asked = {name: task for name, task in tasks.items() if name in bench.options.libraries}
+    return bench.compare(asked, cache=settings["problem"]) if asked else {}
 
 
 def _best_chunk(bench: Bench, settings: Figures) -> int | None:

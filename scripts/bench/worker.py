@@ -32,12 +32,18 @@ def timed(fn: Callable[..., T], *args: Any) -> tuple[T, Figures]:
     return value, {"wall": time.perf_counter() - wall_before, "cpu": cpu() - cpu_before}
 
 
+def task_named(task: str) -> Callable[..., Run]:
+    """The function `module.name` of this package."""
+    module, name = task.split(".")
+    return getattr(importlib.import_module(f"bench.{module}"), name)
+
+
 def perform(order: Figures) -> Figures:
     """A first run, which compiles, and then the runs that count, from the same first seed."""
-    module_name, name = order["task"].split(".")
-    module, importing = timed(importlib.import_module, f"bench.{module_name}")
+    module_name = order["task"].partition(".")[0]
+    task, importing = timed(task_named, order["task"])
     idle = peak(module_name, order["device"])
-    run, building = timed(lambda: getattr(module, name)(order["device"], **order["settings"]))
+    run, building = timed(lambda: task(order["device"], **order["settings"]))
     first = timed(run, order["seed"])[1] if order["warm_up"] else None
     runs: list[Figures] = []
     for seed in range(order["seed"], order["seed"] + order["runs"]):
