@@ -54,12 +54,10 @@ def faults_of(job: Job, route: Route, pooled: Estimate) -> list[str]:
 
 
 def _unseen_modes(job: Job, found: Findings, log_z: float) -> list[str]:
-    """Modes that were hit once suggest as many that were not hit at all (Good and Turing)."""
+    """An incomplete search, unless annealing confirms the estimate or the lone modes are light."""
     rough = found.pilot.survey.estimates
     once = [mode.log_mass for mode in found.modes if mode.hits == 1]
-    if len(once) + found.unsorted < 3 or (
-        rough and rough[0][1] < 0.15 and abs(rough[0][0] - log_z) < 0.3
-    ):
+    if not found.incomplete or (rough and rough[0][1] < 0.15 and abs(rough[0][0] - log_z) < 0.3):
         return []
     total = torch.tensor([mode.log_mass for mode in found.modes], device="cpu").logsumexp(0)
     share = sum(math.exp(mass - total) for mass in once)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtemper.auto.exploring import Pilot
-from torchtemper.auto.job import Job
+from torchtemper.auto.job import FEW_DIMENSIONS, Job
 from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.fitted import FittedPath
 from torchtemper.paths.schedules import respace
@@ -23,7 +23,6 @@ _BATCH_ELEMENTS = 2**22
 _KEPT_ELEMENTS = 2**28
 _STEP_LENGTH = 0.25
 _LEAST_LEVELS = 6
-_MANY = 16  # dimensions, above which a fit falls short by their number and not by its shape
 _QUICK = 5  # moves
 
 _Annealed = tuple[Population, list[float], bool]
@@ -56,7 +55,11 @@ class Route:
         betas = respace(survey.betas, survey.lengths, levels)
         variance = size * float(survey.population.log_z_se) ** 2 / finer
         path, table, cost = pilot.walker.path, survey.table, pilot.cost / size * finer
-        if isinstance(path, FittedPath) and path.target.dim > _MANY and max(table.moves) <= _QUICK:
+        if (
+            isinstance(path, FittedPath)
+            and path.target.dim > FEW_DIMENSIONS
+            and max(table.moves) <= _QUICK
+        ):
             # The pilot's last moves only showed that it had mixed, and these levels are closer.
             cost *= len(table.moves) / sum(table.moves)
             table = replace(table, moves=[1] * len(table.moves))

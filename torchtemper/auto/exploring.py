@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtemper.auto.climbing import climb
-from torchtemper.auto.job import Job
+from torchtemper.auto.job import FEW_DIMENSIONS, Job
 from torchtemper.auto.modes import Mode, find_modes
 from torchtemper.auto.symmetry import Symmetry, find_symmetry, hidden_layers
 from torchtemper.kernels.hamiltonian import HMC
@@ -24,7 +24,6 @@ USEFUL_ERROR = 0.3
 
 _MOST_CLIMBS = 128
 _MOST_CLIMB_STEPS = 400
-_MOST_MAPPED = 16  # dimensions
 
 _explore_briefly = functools.partial(explore, schedule=AdaptiveSchedule(ess=0.5), most_moves=2)
 
@@ -66,6 +65,11 @@ class Findings:
     modes: list[Mode]
     unsorted: int
 
+    @property
+    def incomplete(self) -> bool:
+        """Modes that were hit once suggest as many that were not hit at all (Good and Turing)."""
+        return self.unsorted + sum(mode.hits == 1 for mode in self.modes) >= 3
+
 
 def run_pilot(
     job: Job, walker: Walker, stage: str, size: int, allowance: float, brief: bool = False
@@ -87,10 +91,14 @@ def explore_target(job: Job, effort: int) -> Findings:
     In a small network, annealing spends long among poor modes that climbs pass by. So it is first
     made brief, and done in full only if the climbs have not mapped the modes.
     """
-    if effort == 1 and job.smooth and job.target.dim <= _MOST_MAPPED and hidden_layers(job.target):
+    if (
+        effort == 1
+        and job.smooth
+        and job.target.dim <= FEW_DIMENSIONS
+        and hidden_layers(job.target)
+    ):
         found = _explore(job, effort, brief=True)
-        lone = found.unsorted + sum(mode.hits == 1 for mode in found.modes)
-        if found.modes and found.modes[0].hits > 2 and lone < 3:
+        if found.modes and found.modes[0].hits > 2 and not found.incomplete:
             return found
     return _explore(job, effort, brief=False)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtemper.auto.averaging import best_on_average
 from torchtemper.auto.exploring import Findings, Pilot, run_pilot
-from torchtemper.auto.job import Job
+from torchtemper.auto.job import FEW_DIMENSIONS, Job
 from torchtemper.auto.symmetry import FoldedPath
 from torchtemper.families.fitting import MixtureFamily, refit
 from torchtemper.families.mixture import Mixture, mixture_of
@@ -32,7 +32,6 @@ _WIDEST_TURN = 2.0  # radians in one step
 _TRIAL_DRAWS = 4096
 _GOOD_SHARE = 0.6
 _FAIR_SHARE = 0.1  # enough to weigh draws by, where a refit would first need annealing
-_MOST_FEW = 16  # dimensions in which a peak lies within its mode's bulk
 _MOST_SEARCHED = 64  # dimensions in which the number of components is chosen afresh
 
 
@@ -64,7 +63,7 @@ def fit_reference(job: Job, found: Findings) -> Reference:
     """Refit to weighted draws (Evans 1991), annealing first where too few of them carry weight."""
     first = fit = _first_fit(job, found)
     best = latest = try_fit(job, found, first)
-    if fit.dim > _MOST_FEW and len(fit) > 1 and best.share <= _GOOD_SHARE and best.ess > 40:
+    if fit.dim > FEW_DIMENSIONS and len(fit) > 1 and best.share <= _GOOD_SHARE and best.ess > 40:
         fit = _reweighted(best)
         best = latest = try_fit(job, found, fit)
     annealed = False
@@ -146,7 +145,7 @@ class _Preconditioned(HMC):
 
         In many dimensions that error is what holds the plain leapfrog to short steps.
         """
-        if len(self.columns) <= _MOST_FEW:
+        if len(self.columns) <= FEW_DIMENSIONS:
             return super()._drift_and_kick(size)
         angle = size.clamp(max=_WIDEST_TURN)
         return angle.sin(), (angle / 2).tan()
@@ -164,7 +163,7 @@ def _first_fit(job: Job, found: Findings) -> Mixture:
         walker, allowance = job.walker(job.path), job.left // (20 * len(modes))
         fits = [
             walker.once("mode average", partial(best_on_average, job, mode, allowance), mode.loc)
-            if dim > _MOST_FEW
+            if dim > FEW_DIMENSIONS
             else (mode.loc, mode.scale)
             for mode in modes
         ]

@@ -13,6 +13,10 @@ from torchtemper.runtime.compiler import Compiler
 from torchtemper.samplers.supervisor import Supervisor
 from torchtemper.walks.walker import Walker
 
+FEW_DIMENSIONS = 16
+"""Up to here a peak lies within its mode's bulk, climbs can map the modes, and a fit can be mended
+point by point. Beyond, a fit falls short by the number of dimensions and not by its shape."""
+
 _BUDGET_ELEMENTS = 6 * 10**10
 _BUDGET_RANGE = (200_000, 20_000_000)
 _LARGE_WORK = 20_000  # elements a point, from which the long loops are worth compiling
@@ -47,6 +51,7 @@ class Job:
         self.budget = budget or max(least, min(most, _BUDGET_ELEMENTS // work))
         large = work >= _LARGE_WORK and repays_compiling(self.target)
         self.compile: Compile = (large or "auto") if compile == "auto" else compile
+        self._insists = compile is True
         # For a cheap likelihood a large batch costs little more than a small one.
         wanted = 1024 if work <= 256 else 256
         fitting = min(wanted, 2**21 // work, 2**15 // self.target.dim, self.budget // 2000)
@@ -71,7 +76,7 @@ class Job:
     def bind(self, path: Path, compiled: bool = False) -> Path:
         """`path` on the target, with its evaluations counted against the budget."""
         bound = path.bind(self.target, compiled and self.compile, self._compiler)
-        bound.tally = self.path.tally
+        bound.tally, bound._compiles_accounts = self.path.tally, compiled and self._insists
         share_evaluations(bound, self._supervisor.ranks)
         return bound
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtemper.auto.estimating import Route
 from torchtemper.auto.exploring import USEFUL_ERROR, Findings, Pilot
 from torchtemper.auto.fitting import Reference, anneal_from, fit_reference, patched, try_fit
-from torchtemper.auto.job import Job
+from torchtemper.auto.job import FEW_DIMENSIONS, Job
 from torchtemper.paths.particles import concatenate
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
@@ -21,7 +21,6 @@ _OUTLIER = math.log(20)
 _PATCHES = 2
 _FEW_DRAWS, _MANY_DRAWS, _MOST_DRAWS = 2**11, 2**15, 2**16
 _MANY_ELEMENTS = 2**24
-_MOST_PATCHED = 16  # dimensions
 
 
 def choose_route(job: Job, found: Findings) -> Route | None:
@@ -33,14 +32,14 @@ def choose_route(job: Job, found: Findings) -> Route | None:
     if job.target.space.discrete or not (mapped or few):
         return _affordable(job, from_prior, "the prior")
     reference = fit_reference(job, found)
-    least_share = _LEAST_SHARE * (1 if job.target.dim <= _MOST_PATCHED else 3)
+    least_share = _LEAST_SHARE * (1 if job.target.dim <= FEW_DIMENSIONS else 3)
     for attempt in range(_PATCHES + 1):
         if reference.pilot is not None or reference.share < least_share:
             break
         check = functools.partial(_reverse_check, job, found, reference)
         z, excess = reference.walker.once("reverse check", check, len(reference.z))
         outliers = z[excess.topk(4).indices.to(z.device)][: int((excess > _OUTLIER).sum())]
-        if len(outliers) and attempt < _PATCHES and job.target.dim <= _MOST_PATCHED:
+        if len(outliers) and attempt < _PATCHES and job.target.dim <= FEW_DIMENSIONS:
             reference = try_fit(job, found, patched(reference.fit, outliers))
         elif _is_tame(reference, excess, least := _least_draws(job, reference)):
             job.notes.append(f"{_fit_note(reference)} Weighted fresh draws from it.")
@@ -89,7 +88,7 @@ def _reverse_check(job: Job, found: Findings, reference: Reference) -> tuple[Ten
 
 def _least_draws(job: Job, reference: Reference) -> int:
     """In many dimensions even a good fit has widely spread weights, which only many draws tame."""
-    if job.target.dim <= _MOST_PATCHED:
+    if job.target.dim <= FEW_DIMENSIONS:
         return 0
     return min(_MANY_DRAWS, job.left // 4, _MANY_ELEMENTS // job.target.dim)
 

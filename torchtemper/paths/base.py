@@ -42,6 +42,7 @@ class Path(ABC):
     _starts_normalized = False  # p₀ is known to be the very density that `draw` samples
     _ends_at_target = False  # p₁ is known to be the target, so `bind` need not check it
     _stateless = True  # nothing that `_temper` reads changes during a run, so it can be compiled
+    _compiles_accounts = False  # beside a likelihood that "auto" compiles, it would not repay it
 
     target: Target
     tally: Tally
@@ -120,7 +121,7 @@ class Path(ABC):
             path._check_end()
         if compile != "auto" or repays_compiling(target):
             path._evaluator.compile = compile
-        path._fuser = Fuser()
+        path._fuser, path._compiles_accounts = Fuser(), compile is True
         return path
 
     @property
@@ -155,11 +156,8 @@ class Path(ABC):
         return repeat(self, piece, arguments, generator, times)
 
     def _account(self, figures: Callable[..., Any], *arguments: Any) -> Any:
-        """`figures(self, *arguments)`, a level's bookkeeping, as one graph if all is compiled.
-
-        Beside a likelihood so large that `"auto"` compiles it, this would not repay the wait.
-        """
-        if self._evaluator.compile is not True or not self.cached:
+        """`figures(self, *arguments)`, a level's bookkeeping, as one graph if that was asked."""
+        if not (self._compiles_accounts and self.cached):
             return figures(self, *arguments)
         return self._fuse(Path._figures, 0, (figures, arguments))
 

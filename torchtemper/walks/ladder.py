@@ -172,7 +172,8 @@ def _redraw(walker: Walker, particles: Particles, hottest: Tensor, most: int) ->
     It is an independence sampler, which always accepts if the path draws its own first density.
     """
     path = walker.path
-    fresh, log_weights = path.start(path.draw(most), particles.gradient is not None)
+    eager = path._with_compiling(False)  # no other batch has this size
+    fresh, log_weights = eager.start(path.draw(most), particles.gradient is not None)
     turn = hottest.cumsum(0) - 1
     picks = turn.clamp(0, most - 1)
     log_proposal = (wide(fresh.log_density) - log_weights).to(fresh.z)[picks]
