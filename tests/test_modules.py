@@ -309,29 +309,11 @@ def test_bad_input_is_named(change, message):
         tt.ModulePosterior(**{"module": nn.Linear(3, 1), "data": (X, Y), **change})
 
 
-@pytest.mark.parametrize("scale", [0.5, torch.tensor([0.5, 2.0]), None, Gamma(torch.ones(2), 1.0)])
-@pytest.mark.parametrize("rows", [1, 20])
-def test_the_gaussian_total_is_the_sum_of_its_rows(scale, rows):
-    data = X[:rows], X[:rows, :2]
-    target = tt.ModulePosterior(nn.Linear(3, 2), data, tt.GaussianLikelihood(scale))
-    z = target.space.examples[:5]
-    points = target.space.points(z)
-    output = target.network(points, data[0])
-    want = Normal(output, target.likelihood.noise(output, points)).log_prob(data[1]).sum((1, 2))
-    torch.testing.assert_close(target.terms(z).log_likelihood, want, rtol=1e-5, atol=1e-4)
+@pytest.mark.parametrize("unit", [1e-25, 1e20])
+def test_the_gaussian_likelihood_takes_data_in_any_unit(unit):
+    def log_likelihoods(unit):
+        data, likelihood = (X * unit, Y * unit), tt.GaussianLikelihood(unit)
+        target = tt.ModulePosterior(nn.Linear(3, 1, bias=False), data, likelihood)
+        return target.terms(target.space.examples[:5]).log_likelihood + len(Y) * math.log(unit)
 
-
-def test_a_subclass_of_the_gaussian_likelihood_keeps_its_own_noise_and_scores():
-    class ByRow(tt.GaussianLikelihood):
-        def noise(self, output, points):
-            return 1 + output.abs()
-
-    class Halved(tt.GaussianLikelihood):
-        def forward(self, output, y, points):
-            return super().forward(output, y, points) / 2
-
-    for likelihood in (ByRow(1.0), Halved(1.0)):
-        target = tt.ModulePosterior(nn.Linear(3, 1), (X, Y), likelihood)
-        z = target.space.examples[:5]
-        want = target.pointwise(target.space.points(z), target.x, target.y).sum(1)
-        torch.testing.assert_close(target.terms(z).log_likelihood, want)
+    torch.testing.assert_close(log_likelihoods(unit), log_likelihoods(1.0), rtol=1e-4, atol=1e-3)

@@ -11,12 +11,9 @@ from torch.distributions import Distribution, LogNormal
 from torch.nn.functional import softplus
 
 from torchtemper.runtime.modes import without_validation
-from torchtemper.runtime.tracing import stored
-from torchtemper.runtime.trees import map_tensors, sum_each
+from torchtemper.runtime.trees import map_tensors
 
 Named = dict[str, Tensor]
-
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class Likelihood(nn.Module, ABC):
@@ -38,10 +35,6 @@ class Likelihood(nn.Module, ABC):
     @abstractmethod
     def forward(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
         """Log likelihoods `[n, rows]`."""
-
-    def _total(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
-        """`[n]` sums over the rows."""
-        return self(output, y, points).sum(1)
 
     def mean(self, output: Tensor) -> Tensor:
         """What each draw predicts."""
@@ -97,16 +90,8 @@ class GaussianLikelihood(Likelihood):
 
     def forward(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
         scale = self.noise(output, points)
-        return _each_row(-0.5 * ((output - y) / scale).square() - scale.log() - _HALF_LOG_2PI)
-
-    def _total(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
-        """The scale is applied once, to the sum of squares, unless a subclass differs by row."""
-        scale = self.noise(output, points)
-        by_row = scale.ndim >= output.ndim - 1 and scale.shape[1 - output.ndim] > 1
-        if by_row or type(self).forward is not GaussianLikelihood.forward:
-            return super()._total(output, y, points)
-        squares = stored((output - y).square().sum(1, keepdim=True))
-        return sum_each(-0.5 * (squares / scale / scale) - len(y) * (scale.log() + _HALF_LOG_2PI))
+        constant = scale.log() + 0.5 * math.log(2 * math.pi)
+        return _each_row(-0.5 * ((output - y) / scale).square() - constant)
 
     def noise(self, output: Tensor, points: Named) -> Tensor:
         if self.scale is not None:

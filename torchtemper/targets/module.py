@@ -208,7 +208,7 @@ class ModulePosterior(Target):
 
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor:
         x, y = rows[:2] or (self.features, self.y)
-        return self.likelihood._total(self._outputs(located.points, x), y, located.points)
+        return self.pointwise(located.points, x, y).sum(1)
 
     def _outputs(self, points: dict[str, Tensor], features: Tensor) -> Tensor:
         """`[n, rows, ...]`. A lone row is doubled, lest the module's `squeeze` drop its axis."""
