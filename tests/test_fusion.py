@@ -120,6 +120,16 @@ def test_a_step_that_can_raise_halfway_is_not_fused(traces):
     assert "_walk" not in fused(sampler)
 
 
+def test_a_matrix_that_first_fails_to_factor_in_a_move_counts_as_zero_density():
+    def log_likelihood(x):
+        return torch.linalg.cholesky(x[:, None, None] + 4)[:, 0, 0].log()
+
+    path = tt.GeometricPath().bind(tt.Posterior(Normal(0.0, 1.0), log_likelihood))
+    path.start(torch.zeros(3, 1))
+    moved = path.evaluate(torch.tensor([[-5.0], [0.0], [-6.0]]), 1.0)
+    torch.testing.assert_close(moved.terms[:, 1], torch.tensor([0.0, 2.0, 0.0]).log())
+
+
 def test_a_subclass_that_chooses_for_itself_is_not_frozen_into_a_graph(traces):
     class Own(tt.RandomWalk):
         def propose(self, particles, tuning, generator):
@@ -171,12 +181,13 @@ def test_the_traced_forms_agree_with_pytorch():
         torch.testing.assert_close(got.double(), want, rtol=5e-7, atol=0, equal_nan=True)
 
 
-def test_the_traced_tanh_is_right_to_rounding_and_stays_within_one():
+def test_the_traced_tanh_is_right_to_rounding_and_saturates():
     x = torch.cat([torch.linspace(-12, 12, 200_001), torch.logspace(-30, 30, 61)])
     x = torch.cat([x, torch.tensor([math.inf, -math.inf, math.nan])])
     traced = tracing.trace(lambda x: [x.tanh()], [x])
     (got,) = traced.graph(x)
     assert not traced.calls(torch.ops.aten.tanh.default) and got[:-1].abs().max() <= 1
+    assert torch.equal(got[x.abs() > 9], x[x.abs() > 9].sign())
     torch.testing.assert_close(got.double(), x.double().tanh(), rtol=5e-7, atol=0, equal_nan=True)
     assert tracing.trace(lambda x: [x.tanh()], [x.double()]).calls(torch.ops.aten.tanh.default)
 

@@ -50,7 +50,7 @@ class Evaluator:
         self.terms, self.row_chunks, self.chunk = terms, row_chunks, chunk
         self.work = work * len(row_chunks)
         self.compile, self.compiler = compile, compiler
-        self.form: tuple[int, torch.dtype] | None = None  # of the terms, once a call has shown it
+        self.form: dict[str, Any] = {}  # of the terms, once a call here or in a copy has shown it
         self.compiled: dict[Any, TensorFunction] = {}
         memory.keep_freed_pages()
 
@@ -89,15 +89,15 @@ class Evaluator:
         try:
             totals = self._sum_rows(fn, batch, compiled)
         except torch.linalg.LinAlgError:  # a matrix that will not factor counts as a NaN density
-            if self.form is None:
+            if not self.form:
                 raise
             if len(z := batch[0]) == 1:
-                count, dtype = self.form
-                terms = z.new_full((1, count), math.nan, dtype=dtype)
+                count = self.form["count"]
+                terms = z.new_full((1, count), math.nan, dtype=self.form["dtype"])
                 slopes = z.new_zeros(1, count if fn is _differentiate else 1, z.shape[1])
                 return (terms,) if fn is _values else (terms, slopes)
             return self._in_chunks(fn, batch, (len(z) + 1) // 2, False)
-        self.form = totals[0].shape[1], totals[0].dtype
+        self.form.update(count=totals[0].shape[1], dtype=totals[0].dtype)
         return totals
 
     def _sum_rows(

@@ -85,17 +85,15 @@ def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomF
     with Signature(inputs) as signature:
         expected = fn(Generator(device).manual_seed(0), *inputs)
     key = (signature.key(expected), whole, torch.get_num_threads())
-    known = _recipes.get(key)
-    recipe = known or _make_recipe(fn, inputs, signature, whole)
+    recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, whole)
     graph, noise = recipe.graph, recipe.noise
     constants = [
         signature.captured[c].detach() if isinstance(c, int) else c for c in recipe.constants
     ]
-    if known is None:
-        replayed = noise.in_order(Generator(device).manual_seed(0))
-        _check_agreement(graph(*replayed, *constants, *inputs), expected)
-        if recipe.reusable:
-            _keep(_recipes, key, recipe)
+    replayed = noise.in_order(Generator(device).manual_seed(0))
+    _check_agreement(graph(*replayed, *constants, *inputs), expected)  # on these data too
+    if recipe.reusable:
+        _keep(_recipes, key, recipe)
     return lambda generator, *args: graph(*noise.draw(generator), *constants, *args)
 
 

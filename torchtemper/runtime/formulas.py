@@ -66,7 +66,9 @@ def _tanh(x: Tensor) -> Any:
         return NotImplemented
     x = x.clamp(-_TANH_REACH, _TANH_REACH)
     square = x * x
-    return in_memory(x * _polynomial(_TANH_ABOVE, square) / _polynomial(_TANH_BELOW, square))
+    ratio = _polynomial(_TANH_ABOVE, square) / _polynomial(_TANH_BELOW, square)
+    # It must reach ±1, or a wall such as log(1 + tanh x) would level off and let mass through.
+    return in_memory(x * torch.where(square < _TANH_REACH**2, ratio, 1 / _TANH_REACH))
 
 
 def _polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
