@@ -24,7 +24,7 @@ CANDIDATES: list[Setting] = [
 # The best found so far. Tempering alone misses the modes of ffnn, so it has the usual setting.
 BEST: dict[str, Setting] = {
     "pima": (0.5, 3, 2, "dense"),
-    "two_modes": (0.5, 2, 5, "identity"),
+    "two_modes": (0.8, 1, 5, "diagonal"),
     "sonar": (0.5, 3, 5, "diagonal"),
     "pines": (0.5, 2, 5, "identity"),
     "ffnn": (0.5, 3, 5, "diagonal"),

@@ -2,31 +2,33 @@
 
 from collections.abc import Iterator
 
-from bench.measuring import Bench, Measurement
+from bench.measuring import Bench
 from bench.speed import hmc_betas, hmc_settings
 from bench.tables import Aim, seconds, show, time_ratios
+from bench.worker import Figures
 
 BASE = {"particles": 256, "levels": 3, "rows": 277}
 _SAME_MEMORY = 1.25  # leaves room for the data itself, and for the allocator's whims
 
 
-def _measure(bench: Bench, sizes: dict[str, int]) -> Measurement:
+def _task(bench: Bench, sizes: dict[str, int]) -> tuple[str, Figures]:
     settings = hmc_settings(bench, "6-50-1") | {"steps": 2, "compile": False}
     settings |= {name: sizes[name] for name in ("particles", "rows")}
     settings["betas"] = hmc_betas(sizes["levels"])
-    return bench.measure("with_torchtemper.hmc_annealing", settings, runs=3)
+    return "with_torchtemper.hmc_annealing", settings
 
 
 def scaling(bench: Bench) -> Iterator[Aim]:
     if not bench.problems(["6-50-1"]):
         return
     sizes = {name: bench.shrunk(size) for name, size in BASE.items()}
-    base = _measure(bench, sizes)
+    cases = {"base": sizes} | {name: sizes | {name: 10 * size} for name, size in sizes.items()}
+    measured = bench.compare({name: _task(bench, case) for name, case in cases.items()}, "scaling")
+    base = measured["base"]
     held = base.peak - base.idle
     rows = [[*sizes.values(), seconds(base), None, held, None]]
     for name in sizes:
-        larger = sizes | {name: 10 * sizes[name]}
-        found = _measure(bench, larger)
+        larger, found = cases[name], measured[name]
         times, memory = time_ratios(found, base), found.peak - found.idle
         growth = max(memory, 1) / max(held, 1)
         rows.append([*larger.values(), seconds(found), times[0], memory, growth])

@@ -18,7 +18,7 @@ HMC_RUNS = {
 }
 # Chunks that stay in the cache can double JAX's speed. None is one vmap over all the particles.
 CHUNKS = [None, 4, 16, 128]
-BEST_CHUNKS = {"1-2-1": None, "6-50-1": 4, "sonar": None}
+BEST_CHUNKS = {"1-2-1": None, "6-50-1": 16, "sonar": None}
 
 
 def hmc_settings(bench: Bench, problem: str) -> Figures:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bench.measuring import Measurement
 
-TIMING = ["Seconds (CPU)", "Compiling, cold (CPU)", "Compiling, warm (CPU)", "Peak MB"]
+TIMING = ["Seconds (CPU)", "Fastest", "Compiling, cold (CPU)", "Compiling, warm (CPU)", "Peak MB"]
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def timing(found: Measurement) -> list[object]:
         )
         for first in (found.cold, found.warm)
     ]
-    return [seconds(found), *compiling, found.peak]
+    return [seconds(found), min(found.each("wall")), *compiling, found.peak]
 
 
 def time_ratios(above: Measurement, below: Measurement) -> tuple[float, float]:
