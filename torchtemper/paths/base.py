@@ -42,7 +42,7 @@ class Path(ABC):
     _starts_normalized = False  # p₀ is known to be the very density that `draw` samples
     _ends_at_target = False  # p₁ is known to be the target, so `bind` need not check it
     _stateless = True  # nothing that `_temper` reads changes during a run, so it can be compiled
-    _compiles_accounts = False  # beside a likelihood that "auto" compiles, it would not repay it
+    _compiles_accounts = False  # only on request: beside a large likelihood it saves too little
 
     target: Target
     tally: Tally
