@@ -23,7 +23,8 @@ class Largest(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         output = func(*args, **(kwargs or {}))
-        if isinstance(output, torch.Tensor) and not output._is_view():
+        # The compiler's stand-ins, which are subclasses or on the meta device, hold no memory.
+        if type(output) is torch.Tensor and not (output.is_meta or output._is_view()):
             self.elements = max(self.elements, output.numel())
         return output
 
