@@ -90,13 +90,17 @@ class Bench:
         return replace(found, cold=found.first, warm=warm)
 
     def compare(self, tasks: dict[str, tuple[str, Figures]], cache: str) -> dict[str, Measurement]:
-        """Each task's compiling and memory from its own process, and its runs taken in turn."""
+        """Each task's compiling and memory from its own process, and its runs taken in turn.
+
+        A task's compiled code is left in the cache `{cache}-{name}`.
+        """
         alone = {
-            name: self.measure_with_compiling(task, settings, cache=f"{cache}-{i}", runs=1)
-            for i, (name, (task, settings)) in enumerate(tasks.items())
+            name: self.measure_with_compiling(task, settings, cache=f"{cache}-{name}", runs=1)
+            for name, (task, settings) in tasks.items()
         }
+        first = f"{cache}-{next(iter(tasks))}"
         rounds = self.measure(
-            "in_turn.each", {"tasks": tasks}, runs=21, patience=45, cache=f"{cache}-0"
+            "in_turn.each", {"tasks": tasks}, runs=21, patience=45, cache=first
         ).runs
         return {name: replace(one, runs=[r[name] for r in rounds]) for name, one in alone.items()}
 

@@ -16,7 +16,10 @@ CLASSIFIERS = {
 def share(bench: Bench) -> Iterator[Aim]:
     for problem in bench.problems(["6-50-1"]):
         settings = hmc_settings(bench, problem) | {"compile": not bench.options.eager}
-        found = bench.measure("with_torch.likelihood_share", {"settings": settings}, runs=15)
+        cache = f"{problem}-torchtemper"  # where the same run was compiled for its gradients
+        found = bench.measure(
+            "with_torch.likelihood_share", {"settings": settings}, runs=15, cache=cache
+        )
         shares = [100 * found.median(f"outside_{clock}") for clock in ("wall", "cpu")]
         show(
             "Share outside the likelihood",

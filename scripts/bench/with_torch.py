@@ -68,16 +68,13 @@ def likelihood_share(device: str, settings: Figures) -> Run:
     whole = hmc_annealing(device, **settings)
     target = target_of(device, settings["problem"], settings["data"])
     chunk = min(settings["particles"], chunk_for(target.work_per_point(), target.device))
-    located = target.space.locate(target.space.draw(chunk))
-    points = located.points
+    points = target.space.points(target.space.draw(chunk))
     inputs = tuple(value.contiguous() for value in points.values())
     gradients = settings["particles"] * (len(settings["betas"]) - 1) * settings["steps"]
 
     def likelihood(*values: Tensor) -> tuple[Tensor, ...]:
         leaves = [value.detach().requires_grad_() for value in values]
-        total = target._log_likelihood(
-            located._replace(points=dict(zip(points, leaves, strict=True)))
-        )
+        total = target.pointwise(dict(zip(points, leaves, strict=True)), target.x, target.y).sum(1)
         return total.detach(), *torch.autograd.grad(total.sum(), leaves)
 
     bare = quietly(lambda: Compiler()(likelihood, inputs)) if settings["compile"] else likelihood
