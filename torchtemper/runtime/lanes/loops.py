@@ -1,0 +1,114 @@
+"""Write a program's statements as C++ loops, as few as their order allows."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+from torchtemper.runtime.lanes.values import Body, Index, Shape, Statement, offset
+
+_TOTALS = 16  # running sums that stay in registers
+_TILE_COST = 96  # cycles of work in one pass of a loop, beyond which a larger tile gains nothing
+_RUN = 128  # a long sum goes by runs of this many terms, so that rounding errors stay small
+
+
+def needed(statements: Sequence[Statement], outputs: Iterable[str]) -> tuple[list[Statement], set]:
+    """The statements on which the `outputs` rest, and all the buffers that these touch."""
+    live, kept = set(outputs), list[Statement]()
+    for statement in reversed(statements):
+        if statement.buffer in live:
+            live |= statement.value.buffers
+            kept.append(statement)
+    return kept[::-1], live
+
+
+def write(statements: Sequence[Statement]) -> list[str]:
+    """Lines of C++ that carry out the statements."""
+    return [line for group in _groups(statements) for line in _loop(group)]
+
+
+def _groups(statements: Sequence[Statement]) -> list[list[Statement]]:
+    """Each statement joins the first loop over the same axes that comes after all that it reads."""
+    groups: list[list[Statement]] = []
+    filled: dict[str, int] = {}
+    for statement in statements:
+        first = max((filled.get(name, -1) for name in statement.value.buffers), default=-1) + 1
+        for place in range(first, len(groups)):
+            if _axes(groups[place][0]) == _axes(statement) and len(groups[place]) < _TOTALS:
+                break
+        else:
+            place = len(groups)
+            groups.append([])
+        groups[place].append(statement)
+        filled[statement.buffer] = max(place, filled.get(statement.buffer, -1))
+    return groups
+
+
+def _axes(statement: Statement) -> tuple[Shape, Shape]:
+    """The sizes of the axes that are kept, and of those that are reduced."""
+    shape, kept = statement.value.shape, len(statement.strides)
+    return shape[:kept], shape[kept:]
+
+
+def _loop(group: list[Statement]) -> list[str]:
+    """One pass computes a tile of neighbouring elements, which share loads and hide latency."""
+    kept, reduced = _axes(group[0])
+    lines, spans = ["{"], []
+    for axis, (size, width) in enumerate(zip(kept, _tile(group), strict=True)):
+        if width == size:
+            spans.append([str(i) for i in range(size)])
+            continue
+        # The last tile overlaps the one before it, so no shorter one is needed.
+        lines.append(f"for (int64_t j{axis} = 0; j{axis} < {size}; j{axis} += {width}) {{")
+        lines.append(
+            f"const int64_t i{axis} = j{axis} < {size - width} ? j{axis} : {size - width};"
+        )
+        spans.append([offset([f"i{axis}"], [1], i) for i in range(width)])
+    depth = len(lines) // 2 + 1
+    elements = [(statement, index) for index in itertools.product(*spans) for statement in group]
+    code, results = _reduce(elements, reduced) if reduced else _compute(elements, ())
+    lines += code
+    for (statement, index), result in zip(elements, results, strict=True):
+        place = offset(index, statement.strides, statement.start)
+        lines.append(f"w->{statement.buffer}[{place}] = {result};")
+    return [*lines, "}" * depth]
+
+
+def _tile(group: list[Statement]) -> list[int]:
+    """The width of a tile along each kept axis. It is square, as a product of matrices likes."""
+    kept, reduced = _axes(group[0])
+    steps = {step: cost for statement in group for step, cost in statement.value.steps.items()}
+    room = min(_TOTALS // len(group), _TILE_COST // (sum(steps.values()) + 1)) if reduced else 1
+    widths, axes = [1] * len(kept), sorted(range(len(kept))[-2:], key=kept.__getitem__)
+    for axis in axes:
+        most = max(1, room if axis == axes[-1] else math.isqrt(room))
+        widths[axis] = math.ceil(kept[axis] / math.ceil(kept[axis] / most))
+        room //= widths[axis]
+    return widths
+
+
+def _compute(elements: list[tuple[Statement, Index]], rest: Index) -> tuple[list[str], list[str]]:
+    body = Body()
+    return body.lines, [body.element(one.value, (*index, *rest)) for one, index in elements]
+
+
+def _reduce(elements: list[tuple[Statement, Index]], sizes: Shape) -> tuple[list[str], list[str]]:
+    """The loops over the reduced axes, and the variables that hold the totals after them."""
+    counters = tuple(f"r{axis}" for axis in range(len(sizes)))
+    heads = [
+        f"for (int64_t {r} = 0; {r} < {n}; {r}++) {{" for r, n in zip(counters, sizes, strict=True)
+    ]
+    if sizes[-1] > 2 * _RUN:
+        r, n = counters[-1], sizes[-1]
+        heads[-1:] = [
+            f"for (int64_t run = 0; run < {n}; run += {_RUN}) {{",
+            f"for (int64_t {r} = run; {r} < run + {_RUN} && {r} < {n}; {r}++) {{",
+        ]
+    lines, terms = _compute(elements, counters)
+    for level, head in enumerate(reversed(heads)):  # each loop has totals of its own
+        totals, firsts, updates = [f"a{level}_{k}" for k in range(len(elements))], [], []
+        for (statement, _), total, term in zip(elements, totals, terms, strict=True):
+            assert statement.reducer is not None
+            firsts.append(f"{statement.value.kind} {total} = {statement.reducer[0]};")
+            updates.append(f"{total} = {statement.reducer[1].format(total, term)};")
+        lines, terms = [*firsts, head, *lines, *updates, "}"], totals
+    return lines, terms

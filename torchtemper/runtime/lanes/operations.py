@@ -1,0 +1,233 @@
+"""Turn the ATen operations of one particle's graph into values.
+
+Each function below gets the program, the shape of its result, and the operation's own arguments.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node
+from torch.fx.node import map_arg
+
+from torchtemper.runtime.lanes.elementwise import FORMS, WITH_OPTIONS, apply, constant, converted
+from torchtemper.runtime.lanes.values import Kind, Program, Shape, Value, squeezed, strides
+
+KINDS: dict[torch.dtype, Kind] = {torch.float32: "vec", torch.bool: "mask"}
+
+_SPELLED_OUT = 4  # a shorter reduction needs no loop
+_CACHED = 512  # elements of a tensor that will still be in the first cache when it is read
+_WORTH_STORING = {True: 10, False: 24}  # cycles an element, for those and for larger ones
+
+
+def lower(program: Program, graph: Graph, inputs: Sequence[Value]) -> list[Value]:
+    """The outputs of a graph of core ATen operations that changes nothing in place."""
+    known: dict[Node, Any] = dict(zip(graph.find_nodes(op="placeholder"), inputs, strict=True))
+    for node in graph.nodes:
+        if node.op == "output":
+            return [program.latest(known[output]) for output in node.args[0]]
+        if node.op != "placeholder":
+            arguments, options = map_arg((node.args, node.kwargs), known.__getitem__)
+            made = _lower(program, node, arguments, options)
+            shared = isinstance(made, Value) and len(node.users) > 1
+            if shared and made.cost >= _WORTH_STORING[made.size <= _CACHED]:
+                made = program.stored(made)
+            known[node] = made
+    raise ValueError("the graph has no output")
+
+
+def _lower(program: Program, node: Node, arguments: Any, options: Any) -> Any:
+    if node.target is operator.getitem:
+        return arguments[0][arguments[1]]
+    if getattr(node.target, "namespace", None) != "aten":
+        raise NotImplementedError(node.target)
+    name, result = str(node.target).split(".")[1], node.meta.get("val")
+    if name == "split_with_sizes":
+        return _split(*arguments, **options)
+    if not isinstance(result, Tensor) or not result.numel():
+        raise NotImplementedError(node.target)
+    shape = tuple(result.shape)
+    if name in _VIEWS:
+        made = _VIEWS[name](program, shape, *arguments, **options)
+    else:
+        _check_types(node)
+        if name in _OTHERS:
+            made = _OTHERS[name](program, shape, *arguments, **options)
+        elif name in WITH_OPTIONS:
+            made = WITH_OPTIONS[name](program, *arguments, **options)
+        elif name in FORMS and not options:
+            made = apply(program, FORMS[name], *arguments)
+        else:
+            raise NotImplementedError(node.target)
+        made = converted(made, KINDS[result.dtype])
+    if made.shape != shape or (name in _VIEWS and result.dtype != _dtype(node.args[0])):
+        raise NotImplementedError(node.target)
+    return made
+
+
+def _check_types(node: Node) -> None:
+    """Data of another dtype are read as float32, which is right only where PyTorch does so too."""
+    operands = {_dtype(source) for source in node.all_input_nodes}
+    if _dtype(node) != torch.float32 and not {_dtype(node), *operands} <= KINDS.keys():
+        raise NotImplementedError(f"{node.target} in {_dtype(node)}")
+
+
+def _dtype(node: Any) -> torch.dtype:
+    return node.meta["val"].dtype
+
+
+def _reshape(program: Program, shape: Shape, x: Value, *_: Any, **__: Any) -> Value:
+    x = program.latest(x)
+    made = x if x.shape == shape else x.reshaped(shape) or program.copied(x)[1].reshaped(shape)
+    assert made is not None
+    return made
+
+
+def _expand(program: Program, shape: Shape, x: Value, *_: Any, **__: Any) -> Value:
+    return (program.stored(x) if math.prod(shape) > x.size else x).broadcast(shape)
+
+
+def _permute(program: Program, shape: Shape, x: Value, dims: Sequence[int]) -> Value:
+    return x.permuted([dim % len(shape) for dim in dims])
+
+
+def _slice(
+    program: Program,
+    shape: Shape,
+    x: Value,
+    dim: int = 0,
+    start: int | None = None,
+    end: int | None = None,
+    step: int = 1,
+) -> Value:
+    span = range(x.shape[dim])[start:end:step]
+    return x.sliced(dim % len(shape), span.start, len(span), step)
+
+
+def _select(program: Program, shape: Shape, x: Value, dim: int, index: int) -> Value:
+    return _reshape(program, shape, x.sliced(dim % len(x.shape), index % x.shape[dim], 1))
+
+
+def _split(x: Value, sizes: Sequence[int], dim: int = 0) -> list[Value]:
+    if 0 in sizes:
+        raise NotImplementedError("an empty part")
+    starts, axis = itertools.accumulate(sizes, initial=0), dim % len(x.shape)
+    return [x.sliced(axis, start, size) for start, size in zip(starts, sizes, strict=False)]
+
+
+def _cat(program: Program, shape: Shape, parts: Sequence[Value], dim: int = 0) -> Value:
+    if len(parts) == 1:
+        return parts[0]
+    name, whole = program.allocate(shape, "vec", any(part.varies for part in parts))
+    start, steps = 0, strides(shape)
+    for part in parts:
+        program.assign(name, start, steps, converted(program.latest(part), "vec"))
+        start += part.shape[dim] * steps[dim]
+    return whole
+
+
+def _slice_scatter(
+    program: Program,
+    shape: Shape,
+    x: Value,
+    part: Value,
+    dim: int = 0,
+    start: int | None = None,
+    end: int | None = None,
+    step: int = 1,
+) -> Value:
+    span, axis = range(shape[dim])[start:end], dim % len(shape)
+    if step != 1 or part.shape != (*shape[:axis], len(span), *shape[axis + 1 :]):
+        raise NotImplementedError("a slice with gaps, or a part that is broadcast")
+    before, after = x.sliced(axis, 0, span.start), x.sliced(axis, span.stop, shape[dim] - span.stop)
+    return _cat(program, shape, [piece for piece in (before, part, after) if piece.size], axis)
+
+
+def _select_scatter(
+    program: Program, shape: Shape, x: Value, part: Value, dim: int, index: int
+) -> Value:
+    axis, start = dim % len(shape), index % shape[dim]
+    part = _reshape(program, (*part.shape[:axis], 1, *part.shape[axis:]), part)
+    return _slice_scatter(program, shape, x, part, axis, start, start + 1)
+
+
+def _reduction(name: str, first: str) -> Callable[..., Value]:
+    """The reduction by `FORMS[name]`, whose total starts at `first`."""
+    form = FORMS[name]
+
+    def reduce(
+        program: Program, shape: Shape, x: Value, dim: Any = None, keepdim: bool = False, **_: Any
+    ) -> Value:
+        x, dims = converted(program.latest(x), form.gives), [dim] if isinstance(dim, int) else dim
+        every = range(len(x.shape))
+        axes = [axis for axis in every if not dims or axis in dims or axis - len(every) in dims]
+        lengths = [x.shape[axis] for axis in axes]
+        if x.size != math.prod(shape) * math.prod(lengths):
+            raise NotImplementedError(f"a reduction over {dim}")
+        if math.prod(lengths) > _SPELLED_OUT:
+            return _reshape(program, shape, program.reduced(x, axes, (first, form.template)))
+        terms = [x]
+        for axis, length in zip(axes, lengths, strict=True):
+            terms = [term.sliced(axis, i, 1) for term in terms for i in range(length)]
+        total = functools.reduce(functools.partial(apply, program, form), terms)
+        return _reshape(program, shape, total)
+
+    return reduce
+
+
+_sum = _reduction("add", "vec{}")
+
+
+def _mean(program: Program, shape: Shape, x: Value, *arguments: Any, **options: Any) -> Value:
+    total = _sum(program, shape, x, *arguments, **options)
+    return apply(program, FORMS["div"], total, x.size // total.size)
+
+
+def _product(program: Program, shape: Shape, a: Value, b: Value) -> Value:
+    left = _reshape(program, (*a.shape, 1), a)
+    right = _reshape(program, (*b.shape[:-2], 1, *b.shape[-2:]), b)
+    return _sum(program, shape, apply(program, FORMS["mul"], left, right), -2)
+
+
+def _stored(program: Program, shape: Shape, x: Value, size: Any, stride: Any) -> Value:
+    """`formulas.in_memory` asks for this by a view that changes nothing."""
+    wanted = [step for step, length in zip(stride, shape, strict=True) if length > 1]
+    if x.shape != shape or tuple(wanted) != strides(squeezed(shape)):
+        raise NotImplementedError("a view by strides")
+    return program.stored(x)
+
+
+def _full(program: Program, shape: Shape, _: Any, fill_value: float, **__: Any) -> Value:
+    return constant(fill_value).broadcast(shape)
+
+
+_VIEWS: dict[str, Callable[..., Value]] = {
+    **dict.fromkeys(["view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "clone"], _reshape),
+    "expand": _expand,
+    "permute": _permute,
+    "slice": _slice,
+    "select": _select,
+    "as_strided": _stored,
+}
+_OTHERS: dict[str, Callable[..., Value]] = {
+    "_to_copy": _reshape,
+    "copy": lambda program, shape, _, source, *__: _expand(program, shape, source),
+    "full": _full,
+    "full_like": _full,
+    "scalar_tensor": lambda program, shape, number, **_: constant(number),
+    "cat": _cat,
+    "slice_scatter": _slice_scatter,
+    "select_scatter": _select_scatter,
+    "sum": _sum,
+    "mean": _mean,
+    "amax": _reduction("maximum", "splat(-INFINITY)"),
+    "amin": _reduction("minimum", "splat(INFINITY)"),
+    "any": _reduction("logical_or", "mask{}"),
+    "mm": _product,
+    "bmm": _product,
+}
