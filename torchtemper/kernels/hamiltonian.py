@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -82,11 +81,7 @@ class HMC(ContinuousKernel):
         mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
         course, flight, first = path._fuse(self._launch, n, (start, mass), generator)
         if passed := round(tuning["steps"]) - 1:
-            fly = partial(self._fly, passed)
-            if mass["step_size"].ndim:  # each particle has a tuning of its own
-                flight = path._by_chunks(fly, n, (flight, course, mass))
-            else:
-                flight = path._by_chunks(partial(fly, mass=mass), n, (flight, course))
+            flight = self._fly(path, flight, course, mass, passed)
         end = path.evaluate(flight.z, start.beta, gradient=True)
         last, blocked = path._fuse(self._arrive, n, (end, flight, course, mass))
         move = path._fuse(self._land, n, (start, end, first - last), generator)
@@ -135,10 +130,19 @@ class HMC(ContinuousKernel):
         return course, self._drift(flight, force, course, mass), kinetic
 
     def _fly(
-        self, steps: int, path: Path, flight: _Flight, course: _Course, mass: Tuning
+        self, path: Path, flight: _Flight, course: _Course, mass: Tuning, steps: int
     ) -> _Flight:
-        arguments = (flight, course, mass)
-        return path._fuse(self._leap, len(flight.z), arguments, evaluates=True, times=steps)
+        """So many leaps, which a few particles at a time make while they are in the cache."""
+
+        def leaps(path: Path, flight: _Flight, course: _Course, mass: Tuning = mass) -> _Flight:
+            arguments = (flight, course, mass)
+            return path._fuse(self._leap, len(flight.z), arguments, evaluates=True, times=steps)
+
+        n, arguments = len(flight.z), (flight, course, mass)
+        if flown := path._in_lanes(self._leap, n, arguments, evaluates=True, times=steps):
+            return flown
+        own_tuning = mass["step_size"].ndim > 0
+        return path._by_chunks(leaps, n, arguments if own_tuning else arguments[:2])
 
     def _leap(self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None) -> _Flight:
         here = path._in_passing(flight.z, course.beta)

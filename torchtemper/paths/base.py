@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for, repays_compiling
-from torchtemper.paths.fusion import Fuser, Piece, repeat
+from torchtemper.paths.fusion import Fuser, Piece, repeat, suits_lanes
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tally import Tally
 from torchtemper.runtime.compiler import Compiler
@@ -143,17 +143,36 @@ class Path(ABC):
         arguments: tuple[Any, ...],
         generator: Generator | None = None,
         evaluates: bool = False,
-        times: int = 1,
+        times: int | None = None,
     ) -> Any:
         """`piece(self, *arguments, generator)`, as one graph if batches of `n` are compiled.
 
         A piece that `evaluates` is left as it is where the batch or the data are cut into chunks.
         To repeat it several `times`, it must return its first argument's next value.
         """
+        made = None
+        if self._stateless and self._compiles(n):
+            made = self._in_lanes(piece, n, arguments, generator, evaluates, times)
+            if made is None and (not evaluates or self._evaluator.at_once(n)):
+                made = self._fuser.run(self, piece, arguments, generator, times, in_lanes=False)
+        return repeat(self, piece, arguments, generator, times or 1) if made is None else made
+
+    def _in_lanes(
+        self,
+        piece: Piece,
+        n: int,
+        arguments: tuple[Any, ...],
+        generator: Generator | None = None,
+        evaluates: bool = False,
+        times: int | None = None,
+    ) -> Any:
+        """`_fuse` where it would compile the piece in lanes, which need no chunks; or else None."""
         evaluator = self._evaluator
-        if self._stateless and evaluator.compiles(n) and (not evaluates or evaluator.at_once(n)):
-            return self._fuser.run(self, piece, arguments, generator, times)
-        return repeat(self, piece, arguments, generator, times)
+        if not (self._stateless and evaluator.compiles(n)):
+            return None
+        if not suits_lanes(self.target, n, self.work) or (evaluates and not evaluator.undivided(n)):
+            return None
+        return self._fuser.run(self, piece, arguments, generator, times, in_lanes=True)
 
     def _account(self, figures: Callable[..., Any], *arguments: Any) -> Any:
         """`figures(self, *arguments)`, a level's bookkeeping, as one graph if that was asked."""

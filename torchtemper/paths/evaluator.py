@@ -62,7 +62,11 @@ class Evaluator:
 
     def at_once(self, n: int) -> bool:
         """Whether a batch of `n` points is evaluated in a single call."""
-        return n <= self.chunk and len(self.row_chunks) == 1
+        return n <= self.chunk and self.undivided(n)
+
+    def undivided(self, n: int) -> bool:
+        """Whether this process evaluates each of `n` points, on all the data in one call."""
+        return len(self.row_chunks) == 1
 
     def __call__(
         self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None

@@ -16,8 +16,8 @@ class _SharedEvaluator(Evaluator):
         vars(self).update(vars(evaluator))
         self.ranks = ranks
 
-    def at_once(self, n: int) -> bool:
-        return not self.ranks.share(n) and super().at_once(n)
+    def undivided(self, n: int) -> bool:
+        return not self.ranks.share(n) and super().undivided(n)
 
     def __call__(
         self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtemper.runtime.records import record
-from torchtemper.runtime.trees import map_leaves
+from torchtemper.runtime.trees import map_leaves, select
 from torchtemper.targets.space import Space
 
 
@@ -32,6 +32,13 @@ class Tally:
         self.examples = torch.where(seen[:, None], z.index_select(0, first), self.examples)
         self.evaluations += len(z)
 
+    def take_in(self, faults: Tensor, examples: Tensor) -> None:
+        """Add the faults of a `ParticleTally`. It is on the CPU, where reading costs no wait."""
+        if faults.any():
+            most, first = faults.max(0)
+            self.faults = self.faults + faults.long().sum(0)
+            self.examples = torch.where(most[:, None] > 0, examples[first], self.examples)
+
     def refuse_infinity(self, role: str, space: Space) -> None:
         """Raise if any value was +inf."""
         if self.faults[1] > 0:
@@ -55,3 +62,13 @@ class Tally:
             return values[0] if x.ndim == 1 else f"[{', '.join(values)}{', ...' * (x.numel() > 8)}]"
 
         return str(map_leaves(shown, space.points(self.examples[kind : kind + 1]))).replace("'", "")
+
+
+class ParticleTally(Tally):
+    """Each particle's own `[n, 2]` counts, as floats, and `[n, dim]` example of the worse fault."""
+
+    def add(self, z: Tensor, values: Tensor) -> None:
+        nan, infinite = values.isnan(), values == math.inf
+        self.examples = select(infinite | (nan & (self.faults[:, 1] == 0)), z, self.examples)
+        self.faults = self.faults + torch.stack([nan, infinite], 1)
+        self.evaluations += len(z)

@@ -1,4 +1,4 @@
-"""Compile traced functions with Inductor, and check them against eager mode."""
+"""Compile traced functions, with Inductor or in lanes, and check them against eager mode."""
 
 import contextlib
 import functools
@@ -12,11 +12,15 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.runtime.checks import TemperWarning
+from torchtemper.runtime.lanes.kernel import LaneKernel
 from torchtemper.runtime.signature import Signature
 from torchtemper.runtime.tracing import Noise, TensorFunction, Trace, trace
 
 RandomFunction = Callable[..., Sequence[Tensor]]
 """Takes a generator, then tensors. It draws only by `torch.rand` and `torch.randn`."""
+
+LaneFunction = Callable[[Generator | None, int, int, Sequence[Tensor]], Sequence[Tensor]]
+"""Takes a generator, the number of particles, how many times to run, and the tensors."""
 
 _OPTIONS = {
     "cpp.use_decompose_tanh": True,
@@ -28,18 +32,30 @@ _OPTIONS = {
     "size_asserts": False,
 }
 _KEPT = 64
+_PROBED = 64  # particles on which a function in lanes is checked
 _graphs: OrderedDict[Hashable, TensorFunction] = OrderedDict()
-_recipes: OrderedDict[Hashable, "_Recipe"] = OrderedDict()
+_recipes: OrderedDict[Hashable, "_Recipe | None"] = OrderedDict()
 
 
 @dataclass(frozen=True, eq=False)
 class _Recipe:
     """A compiled graph and its other inputs. A number is a place in `Signature.captured`."""
 
-    graph: TensorFunction
+    graph: Callable[..., Sequence[Tensor]]
     noise: Noise
     constants: list[Tensor | int]
     reusable: bool
+
+    @classmethod
+    def of(cls, graph: TensorFunction, traced: Trace, signature: Signature) -> "_Recipe":
+        places = {id(tensor): place for place, tensor in enumerate(signature.captured)}
+        constants = [places.get(id(tensor), tensor) for tensor in traced.constants]
+        reusable = all(isinstance(c, int) or id(c) in traced.literals for c in constants)
+        return cls(graph, traced.noise, constants, reusable)
+
+    def constants_of(self, signature: Signature) -> list[Tensor]:
+        captured = signature.captured
+        return [captured[c].detach() if isinstance(c, int) else c for c in self.constants]
 
 
 class Compiler:
@@ -79,6 +95,21 @@ class Compiler:
                 return _build(fn, inputs, whole=True)
         return None
 
+    def attempt_in_lanes(
+        self, fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool], repeats: bool
+    ) -> LaneFunction | None:
+        """`fn` compiled for any number of particles, or None if Inductor should have it.
+
+        Args:
+            fn: Each row of its outputs must rest on one particle alone.
+            own: Which inputs have a row for each particle, as the first must.
+            repeats: A further time takes the last outputs as its first inputs.
+        """
+        if self.failure is None:
+            with contextlib.suppress(Exception):
+                return _build_in_lanes(fn, inputs, own, repeats)
+        return None
+
 
 def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomFunction:
     inputs, device = [tensor.detach() for tensor in inputs], inputs[0].device
@@ -86,10 +117,7 @@ def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomF
         expected = fn(Generator(device).manual_seed(0), *inputs)
     key = (signature.key(expected), whole, torch.get_num_threads())
     recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, whole)
-    graph, noise = recipe.graph, recipe.noise
-    constants = [
-        signature.captured[c].detach() if isinstance(c, int) else c for c in recipe.constants
-    ]
+    graph, noise, constants = recipe.graph, recipe.noise, recipe.constants_of(signature)
     replayed = noise.in_order(Generator(device).manual_seed(0))
     _check_agreement(graph(*replayed, *constants, *inputs), expected)  # on these data too
     if recipe.reusable:
@@ -103,10 +131,40 @@ def _make_recipe(
     traced = trace(lambda *args: fn(None, *args), inputs)
     if whole and traced.calls(torch.ops.aten._linalg_check_errors.default):
         raise NotImplementedError("it can raise, and a second try with other noise would be biased")
-    places = {id(tensor): place for place, tensor in enumerate(signature.captured)}
-    constants = [places.get(id(tensor), tensor) for tensor in traced.constants]
-    reusable = all(isinstance(c, int) or id(c) in traced.literals for c in constants)
-    return _Recipe(_compile(traced, inputs), traced.noise, constants, reusable)
+    return _Recipe.of(_compile(traced, inputs), traced, signature)
+
+
+def _build_in_lanes(
+    fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool], repeats: bool
+) -> LaneFunction | None:
+    def some(count: int) -> list[Tensor]:
+        rows = slice(0, count * (step := len(inputs[0]) // count), step)
+        return [(t[rows] if o else t).detach().clone() for t, o in zip(inputs, own, strict=True)]
+
+    probes = some(count := min(len(inputs[0]), _PROBED))
+    with Signature(probes) as signature:
+        expected = fn(Generator().manual_seed(0), *probes)
+    key = (signature.key(expected), *own, repeats)
+    if key not in _recipes:
+        _keep(_recipes, key, None)  # a refusal is as slow to find as a kernel
+        traced = trace(lambda *args: fn(None, *args), one := some(1), batch=False)
+        drawn = traced.noise.draw(Generator())
+        examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
+        flags = [True] * len(drawn) + [False] * len(traced.constants) + list(own)
+        kernel = LaneKernel(
+            traced.graph, examples, flags, len(flags) - len(own) if repeats else None
+        )
+        _recipes[key] = _Recipe.of(kernel, traced, signature)
+    if (recipe := _recipes[key]) is None:
+        return None
+    if not recipe.reusable:
+        del _recipes[key]
+    graph, noise, constants = recipe.graph, recipe.noise, recipe.constants_of(signature)
+    replayed = noise.in_order(Generator().manual_seed(0), count)
+    _check_agreement(graph(count, 1, [*replayed, *constants, *probes]), expected)
+    return lambda generator, n, times, args: graph(
+        n, times, [*noise.draw(generator, n), *constants, *args]
+    )
 
 
 def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:

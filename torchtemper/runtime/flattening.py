@@ -38,6 +38,14 @@ def rebuild(outline: Any, tensors: Iterator[Tensor]) -> Any:
     return fields if kind is dict else kind(**fields)
 
 
+def outside_dicts(outline: Any) -> list[bool]:
+    """For each tensor of an outline, whether no dict holds it."""
+    if outline[0] is Tensor:
+        return [True]
+    flags = [flag for part in outline[2:] for flag in outside_dicts(part)]
+    return [False] * len(flags) if outline[0] is dict else flags
+
+
 def over_chunks(fn: Callable[..., Any], arguments: tuple[Any, ...], size: int, fill: bool) -> Any:
     """`fn` on at most `size` rows of every tensor at a time, with what it returns joined again.
 

@@ -88,9 +88,9 @@ def _is_plain(x: Tensor, beta: float = 1, threshold: float = 20) -> bool:
 
 
 FORMULAS: dict[Any, Callable[..., Any]] = {
-    _aten.mm.default: _product,
     _aten.nan_to_num.default: _nan_to_num,
     _aten.softplus.default: _softplus,
     _aten.softplus_backward.default: _softplus_backward,
     _aten.tanh.default: _tanh,
 }
+BATCH_FORMULAS: dict[Any, Callable[..., Any]] = {_aten.mm.default: _product}

@@ -10,20 +10,23 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchtemper.runtime.formulas import FORMULAS, in_memory
+from torchtemper.runtime.formulas import BATCH_FORMULAS, FORMULAS, in_memory
 from torchtemper.runtime.modes import without_validation
 
 TensorFunction = Callable[..., Sequence[Tensor]]
 
 _aten = torch.ops.aten
-_tracing = ContextVar("tracing", default=False)
+_tracing: ContextVar[str | None] = ContextVar("tracing", default=None)
 
 
 _Kind = tuple[Callable[..., Tensor], torch.dtype, torch.device]
 
 
 class Noise:
-    """A graph's calls of `torch.rand` and `torch.randn`, served from one tensor of each kind."""
+    """A graph's calls of `torch.rand` and `torch.randn`, served from one tensor of each kind.
+
+    For the graph of one particle, that tensor holds the numbers of `n` particles in turn.
+    """
 
     def __init__(self) -> None:
         self.calls: list[tuple[_Kind, int]] = []
@@ -36,13 +39,16 @@ class Noise:
         self.totals[kind] = start + size
         return start
 
-    def draw(self, generator: Generator | None) -> list[Tensor]:
-        return [_draw(kind, size, generator) for kind, size in self.totals.items()]
+    def draw(self, generator: Generator | None, n: int = 1) -> list[Tensor]:
+        return [_draw(kind, n * size, generator) for kind, size in self.totals.items()]
 
-    def in_order(self, generator: Generator) -> list[Tensor]:
+    def in_order(self, generator: Generator, n: int = 1) -> list[Tensor]:
         """The very numbers that the function itself would draw from `generator`."""
-        parts = [(kind, _draw(kind, size, generator)) for kind, size in self.calls]
-        return [torch.cat([part for own, part in parts if own == kind]) for kind in self.totals]
+        parts = [(kind, _draw(kind, n * size, generator).view(n, -1)) for kind, size in self.calls]
+        return [
+            torch.cat([part for own, part in parts if own == kind], 1).view(-1)
+            for kind in self.totals
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +71,12 @@ class Trace:
 
 def is_tracing() -> bool:
     """The code is being recorded, so many small operations will cost no more than one."""
-    return _tracing.get()
+    return _tracing.get() is not None
+
+
+def is_tracing_batch() -> bool:
+    """It is being recorded for a whole batch, whose vectors will lie along the last axes."""
+    return _tracing.get() == "batch"
 
 
 def stored(tensor: Tensor) -> Tensor:
@@ -83,13 +94,14 @@ class _Stored(torch.autograd.Function):
         return in_memory(gradient)
 
 
-def trace(fn: TensorFunction, inputs: Sequence[Tensor]) -> Trace:
+def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> Trace:
     """Captured tensors become inputs, so that equal graphs can share one compilation."""
     from torch.fx.experimental.proxy_tensor import make_fx
 
+    formulas = FORMULAS | BATCH_FORMULAS if batch else FORMULAS
     # Fake tensors make a detour through NumPy fail, where real ones would freeze its result.
-    record = make_fx(lambda *args: fn(*args), FORMULAS, "fake", _allow_non_fake_inputs=True)
-    token = _tracing.set(True)
+    record = make_fx(lambda *args: fn(*args), formulas, "fake", _allow_non_fake_inputs=True)
+    token = _tracing.set("batch" if batch else "particle")
     try:
         with without_validation():
             module = record(*inputs)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
 from torchtemper.runtime.formulas import in_whole_vectors
-from torchtemper.runtime.tracing import is_tracing, stored
+from torchtemper.runtime.tracing import is_tracing, is_tracing_batch, stored
 
 Weights = dict[str, Tensor]
 
@@ -46,7 +46,7 @@ def rows_last(module: nn.Module, layers: list[str], weights: Weights, h: Tensor)
     """
     rows = h.shape[-1]
     # Padding the rows costs a pass over the output, which the smallest stacks do not repay.
-    padded = is_tracing() and sum(w.shape[1:].numel() for w in weights.values()) > _NARROW
+    padded = is_tracing_batch() and sum(w.shape[1:].numel() for w in weights.values()) > _NARROW
     h = stored(in_whole_vectors(h) if padded else h)
     for prefix in layers:
         layer = module.get_submodule(prefix.rstrip("."))
