@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -79,13 +80,11 @@ class HMC(ContinuousKernel):
         start, n = path.with_gradient(particles), len(particles)
         # The floats change from level to level, and a compiled piece would take them as fixed.
         mass = {name: value for name, value in tuning.items() if not isinstance(value, float)}
-        course, flight, first = path._fuse(self._launch, n, (start, mass), generator)
-        if passed := round(tuning["steps"]) - 1:
-            flight = self._fly(path, flight, course, mass, passed)
-        end = path.evaluate(flight.z, start.beta, gradient=True)
-        last, blocked = path._fuse(self._arrive, n, (end, flight, course, mass))
-        move = path._fuse(self._land, n, (start, end, first - last), generator)
-        return _Trajectory(move.particles, move.acceptance, blocked=blocked)
+        leaps = round(tuning["steps"]) - 1
+        whole = path._in_lanes(
+            self._travel, n, (start, mass, min(leaps, 1)), generator, True, leaps
+        )
+        return (whole or self._travel(path, start, mass, leaps, generator))[0]
 
     def initial_tuning(self, like: Tensor) -> Tuning:
         steps = self.steps or min(self.max_steps, 3 if self.adapts else 10)
@@ -117,6 +116,26 @@ class HMC(ContinuousKernel):
         steps = float(max(1, min(self.max_steps, time / float(size))))
         return {**tuning, "step_size": size, "steps": steps, "reach": reach}
 
+    def _travel(
+        self, path: Path, start: Particles, mass: Tuning, leaps: int, generator: Generator
+    ) -> tuple[_Trajectory, Tensor, Tensor]:
+        """The move, then its end's log density and kinetic energy.
+
+        Those two let a compiled form be checked even where no move is accepted.
+        """
+        n = len(start)
+        course, flight, first = path._fuse(self._launch, n, (start, mass), generator)
+        if leaps:
+            fly = partial(self._fly, leaps)
+            if mass["step_size"].ndim:  # each particle has a tuning of its own
+                flight = path._by_chunks(fly, n, (flight, course, mass))
+            else:
+                flight = path._by_chunks(partial(fly, mass=mass), n, (flight, course))
+        end = path.evaluate(flight.z, start.beta, gradient=True)
+        last, blocked = path._fuse(self._arrive, n, (end, flight, course, mass))
+        move = path._fuse(self._land, n, (start, end, first - last), generator)
+        return _Trajectory(move.particles, move.acceptance, blocked=blocked), end.log_density, last
+
     def _launch(
         self, path: Path, start: Particles, mass: Tuning, generator: Generator
     ) -> tuple[_Course, _Flight, Tensor]:
@@ -130,19 +149,10 @@ class HMC(ContinuousKernel):
         return course, self._drift(flight, force, course, mass), kinetic
 
     def _fly(
-        self, path: Path, flight: _Flight, course: _Course, mass: Tuning, steps: int
+        self, steps: int, path: Path, flight: _Flight, course: _Course, mass: Tuning
     ) -> _Flight:
-        """So many leaps, which a few particles at a time make while they are in the cache."""
-
-        def leaps(path: Path, flight: _Flight, course: _Course, mass: Tuning = mass) -> _Flight:
-            arguments = (flight, course, mass)
-            return path._fuse(self._leap, len(flight.z), arguments, evaluates=True, times=steps)
-
-        n, arguments = len(flight.z), (flight, course, mass)
-        if flown := path._in_lanes(self._leap, n, arguments, evaluates=True, times=steps):
-            return flown
-        own_tuning = mass["step_size"].ndim > 0
-        return path._by_chunks(leaps, n, arguments if own_tuning else arguments[:2])
+        arguments = (flight, course, mass)
+        return path._fuse(self._leap, len(flight.z), arguments, evaluates=True, times=steps)
 
     def _leap(self, path: Path, flight: _Flight, course: _Course, mass: Tuning, _: None) -> _Flight:
         here = path._in_passing(flight.z, course.beta)

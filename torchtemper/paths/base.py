@@ -12,9 +12,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.paths.evaluator import Compile, Evaluator, chunk_for, repays_compiling
-from torchtemper.paths.fusion import Fuser, Piece, repeat, suits_lanes
+from torchtemper.paths.fusion import Fused, Fuser, Piece, repeat
+from torchtemper.paths.lanewise import InLanes, marked_loop, suits_lanes
 from torchtemper.paths.particles import Particles
-from torchtemper.paths.tally import Tally
+from torchtemper.paths.tally import ParticleTally, Tally
 from torchtemper.runtime.compiler import Compiler
 from torchtemper.runtime.flattening import over_chunks
 from torchtemper.runtime.precision import wide
@@ -92,8 +93,9 @@ class Path(ABC):
 
     def start(self, z: Tensor, gradient: bool = False) -> tuple[Particles, Tensor]:
         """Draws from the reference as particles at β = 0, and their log weights."""
-        # Only kernels with gradients use the compiled evaluation again.
-        particles = (self if gradient else self._with_compiling(False)).evaluate(z, 0.0, gradient)
+        # Only kernels with gradients use the compiled evaluation again, and none does in lanes.
+        reused = gradient and not self._tries_lanes(len(z))
+        particles = (self if reused else self._with_compiling(False)).evaluate(z, 0.0, gradient)
         log_density = wide(particles.log_density)
         if self._starts_normalized:
             return particles, torch.zeros_like(log_density).masked_fill(
@@ -148,13 +150,16 @@ class Path(ABC):
         """`piece(self, *arguments, generator)`, as one graph if batches of `n` are compiled.
 
         A piece that `evaluates` is left as it is where the batch or the data are cut into chunks.
-        To repeat it several `times`, it must return its first argument's next value.
+        To repeat it so many `times`, it must draw nothing and give its first argument's next value.
         """
+        if times is not None and isinstance(self.tally, ParticleTally):
+            return marked_loop(self, piece, arguments)
         made = None
         if self._stateless and self._compiles(n):
-            made = self._in_lanes(piece, n, arguments, generator, evaluates, times)
+            whole, given = (piece, arguments) if times is None else (_loop, (piece, arguments))
+            made = self._in_lanes(whole, n, given, generator, evaluates, times or 1)
             if made is None and (not evaluates or self._evaluator.at_once(n)):
-                made = self._fuser.run(self, piece, arguments, generator, times, in_lanes=False)
+                made = self._fuser.run(Fused, self, piece, arguments, generator, times or 1)
         return repeat(self, piece, arguments, generator, times or 1) if made is None else made
 
     def _in_lanes(
@@ -162,17 +167,17 @@ class Path(ABC):
         piece: Piece,
         n: int,
         arguments: tuple[Any, ...],
-        generator: Generator | None = None,
-        evaluates: bool = False,
-        times: int | None = None,
+        generator: Generator | None,
+        evaluates: bool,
+        times: int,
     ) -> Any:
-        """`_fuse` where it would compile the piece in lanes, which need no chunks; or else None."""
-        evaluator = self._evaluator
-        if not (self._stateless and evaluator.compiles(n)):
-            return None
-        if not suits_lanes(self.target, n, self.work) or (evaluates and not evaluator.undivided(n)):
-            return None
-        return self._fuser.run(self, piece, arguments, generator, times, in_lanes=True)
+        """The piece run in lanes, with `times` for a `_fuse` that repeats inside it; or None."""
+        if self._tries_lanes(n) and (not evaluates or self._evaluator.undivided(n)):
+            return self._fuser.run(InLanes, self, piece, arguments, generator, times)
+        return None
+
+    def _tries_lanes(self, n: int) -> bool:
+        return self._stateless and self._compiles(n) and suits_lanes(self.target, n, self.work)
 
     def _account(self, figures: Callable[..., Any], *arguments: Any) -> Any:
         """`figures(self, *arguments)`, a level's bookkeeping, as one graph if that was asked."""
@@ -197,7 +202,7 @@ class Path(ABC):
     def _by_chunks(self, work: Callable[..., Any], n: int, arguments: tuple[Any, ...]) -> Any:
         """`work(path, *arguments)` on one chunk of the `n` rows at a time, which stays in cache."""
         size, compiled, before = self._evaluator.chunk, self._compiles(n), self.tally.evaluations
-        if n <= size:
+        if n <= size or isinstance(self.tally, ParticleTally):  # lanes are chunks themselves
             return work(self, *arguments)
         made = over_chunks(partial(work, self._with_compiling(compiled)), arguments, size, compiled)
         if compiled:  # what filled the last chunk does not count
@@ -267,6 +272,10 @@ class Path(ABC):
         return (
             beta.to(z).expand(len(z)) if isinstance(beta, Tensor) else z.new_full((len(z),), beta)
         )
+
+
+def _loop(path: Path, piece: Piece, arguments: tuple[Any, ...], _: None) -> Any:
+    return marked_loop(path, piece, arguments)
 
 
 def _combine(multipliers: Tensor, terms: Tensor) -> Tensor:

@@ -67,6 +67,14 @@ class Tally:
 class ParticleTally(Tally):
     """Each particle's own `[n, 2]` counts, as floats, and `[n, dim]` example of the worse fault."""
 
+    looped = 0
+    """The evaluations that were made inside a marked loop."""
+
+    @classmethod
+    def clean(cls, like: Tensor, dim: int) -> "ParticleTally":
+        """One with a row for each row of `like`."""
+        return cls(like.new_zeros(len(like), 2), like.new_zeros(len(like), dim))
+
     def add(self, z: Tensor, values: Tensor) -> None:
         nan, infinite = values.isnan(), values == math.inf
         self.examples = select(infinite | (nan & (self.faults[:, 1] == 0)), z, self.examples)

@@ -20,7 +20,7 @@ RandomFunction = Callable[..., Sequence[Tensor]]
 """Takes a generator, then tensors. It draws only by `torch.rand` and `torch.randn`."""
 
 LaneFunction = Callable[[Generator | None, int, int, Sequence[Tensor]], Sequence[Tensor]]
-"""Takes a generator, the number of particles, how many times to run, and the tensors."""
+"""Takes a generator, the number of particles, how many times to run the loop, and the tensors."""
 
 _OPTIONS = {
     "cpp.use_decompose_tanh": True,
@@ -96,18 +96,17 @@ class Compiler:
         return None
 
     def attempt_in_lanes(
-        self, fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool], repeats: bool
+        self, fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool]
     ) -> LaneFunction | None:
         """`fn` compiled for any number of particles, or None if Inductor should have it.
 
         Args:
             fn: Each row of its outputs must rest on one particle alone.
             own: Which inputs have a row for each particle, as the first must.
-            repeats: A further time takes the last outputs as its first inputs.
         """
         if self.failure is None:
             with contextlib.suppress(Exception):
-                return _build_in_lanes(fn, inputs, own, repeats)
+                return _build_in_lanes(fn, inputs, own)
         return None
 
 
@@ -135,7 +134,7 @@ def _make_recipe(
 
 
 def _build_in_lanes(
-    fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool], repeats: bool
+    fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool]
 ) -> LaneFunction | None:
     def some(count: int) -> list[Tensor]:
         rows = slice(0, count * (step := len(inputs[0]) // count), step)
@@ -144,17 +143,14 @@ def _build_in_lanes(
     probes = some(count := min(len(inputs[0]), _PROBED))
     with Signature(probes) as signature:
         expected = fn(Generator().manual_seed(0), *probes)
-    key = (signature.key(expected), *own, repeats)
+    key = (signature.key(expected), *own)
     if key not in _recipes:
         _keep(_recipes, key, None)  # a refusal is as slow to find as a kernel
         traced = trace(lambda *args: fn(None, *args), one := some(1), batch=False)
         drawn = traced.noise.draw(Generator())
         examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
         flags = [True] * len(drawn) + [False] * len(traced.constants) + list(own)
-        kernel = LaneKernel(
-            traced.graph, examples, flags, len(flags) - len(own) if repeats else None
-        )
-        _recipes[key] = _Recipe.of(kernel, traced, signature)
+        _recipes[key] = _Recipe.of(LaneKernel(traced.graph, examples, flags), traced, signature)
     if (recipe := _recipes[key]) is None:
         return None
     if not recipe.reusable:

@@ -1,5 +1,6 @@
 """Record a function of tensors, gradients included, as a graph that holds no data."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -94,6 +95,20 @@ class _Stored(torch.autograd.Function):
         return in_memory(gradient)
 
 
+def loop_edge(tensors: list[Tensor], last: bool) -> list[Tensor]:
+    """Copies of a loop's state. A graph shows by them where the loop's body begins or ends."""
+    return loop_edge_operation()(tensors, last)
+
+
+@functools.cache
+def loop_edge_operation() -> Any:
+    """The operation that stands for `loop_edge` in a graph."""
+    name = "torchtemper::loop_edge"
+    torch.library.define(name, "(Tensor[] tensors, bool last) -> Tensor[]")
+    torch.library.impl(name, "default", lambda tensors, _: [t.clone() for t in tensors])
+    return torch.ops.torchtemper.loop_edge.default
+
+
 def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> Trace:
     """Captured tensors become inputs, so that equal graphs can share one compilation."""
     from torch.fx.experimental.proxy_tensor import make_fx
@@ -137,9 +152,13 @@ def _lift_noise(graph: torch.fx.Graph) -> Noise:
     """A compiled graph cannot use a generator, and one large draw costs less than many small."""
     first, noise, inputs = next(iter(graph.nodes)), Noise(), dict[_Kind, torch.fx.Node]()
     draws: dict[Any, Any] = {_aten.rand: torch.rand, _aten.randn: torch.randn}
-    for node in filter(_is_random, list(graph.nodes)):
+    looping = False
+    for node in list(graph.nodes):
+        looping ^= node.target is loop_edge_operation()
+        if not _is_random(node):
+            continue
         draw, value = draws.get(getattr(node.target, "overloadpacket", None)), node.meta["val"]
-        if draw is None:
+        if draw is None or looping:  # each pass of a loop would get the same numbers
             raise NotImplementedError(f"{node.target} draws random numbers")
         kind, size = (draw, value.dtype, value.device), math.prod(value.shape)
         if kind not in inputs:

@@ -22,6 +22,7 @@ class Form(NamedTuple):
 
 
 _LANE_BY_LANE = 200  # cycles
+_MANY = 8  # numbers with the same divisor
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LOGIC = {"and": "{} & {}", "or": "{} | {}", "xor": "{} ^ {}", "not": "~{}"}
 _FROM_LIBM = "sin cos tan asin acos atan sinh cosh asinh acosh atanh erf erfc lgamma floor ceil"
@@ -108,7 +109,13 @@ def _with_alpha(name: str) -> Callable[..., Value]:
 def _divide(program: Program, a: Operand, b: Operand, rounding_mode: Any = None) -> Value:
     if rounding_mode is not None:
         raise NotImplementedError("a division that rounds")
-    return apply(program, FORMS["div"], a, b)
+    if not (isinstance(a, Value) and isinstance(b, Value) and a.size >= _MANY * b.size):
+        return apply(program, FORMS["div"], a, b)
+    # Two products take less time. The second undoes a scaling that keeps the reciprocal finite.
+    b = program.stored(b)
+    scale = program.stored(apply(program, Form("divisor_scale({})", 2), b))
+    inverse = apply(program, Form("1.f / ({} * {})", 5), b, scale)
+    return apply(program, Form("{} * {} * {}", 2, ("vec",) * 3), a, inverse, scale)
 
 
 def _clamp(

@@ -25,21 +25,23 @@ _WASTE = 0.25, 2000  # a share of the useful cycles, and so many more
 _FUNCTION = """
 struct Work {{ {buffers} }};
 
-static void once(Work* __restrict w{parameters}) {{
-{statements}
+static void block(Work* __restrict w, int times{parameters}) {{
+{before}
+for (int time = 1;; time++) {{
+{body}
+if (time >= times) break;
+{carries}
+}}
+{after}
 }}
 
 extern "C" void run(void** tensors, Work* work, int64_t n, int times, int threads) {{
-#pragma omp parallel for num_threads(threads) schedule(dynamic)
+#pragma omp parallel for num_threads(threads) schedule(guided)
   for (int64_t first = 0; first < n; first += LANES) {{
     Work* w = work + omp_get_thread_num();
     const int count = n - first < LANES ? n - first : LANES;
     {loads}
-    for (int time = 1;; time++) {{
-      once(w{arguments});
-      if (time >= times) break;
-      {carries}
-    }}
+    block(w, times{arguments});
     {stores}
   }}
 }}
@@ -50,70 +52,37 @@ class LaneKernel:
     """Runs a graph on each of `n` particles. It checks nothing when it is called.
 
     Args:
-        graph: A function of one particle. Each output has a leading axis of size 1.
+        graph: A function of one particle. Each output has a leading axis of size 1. What lies
+            between a pair of `loop_edge` is run so many `times`, and at least once.
         examples: Its inputs, whose strides are kept where they are shared.
         own: Which inputs differ by particle. A call passes `n` of each, end to end.
-        carried: The place among the inputs from which on a repeat takes the last outputs instead.
     """
 
-    def __init__(
-        self,
-        graph: GraphModule,
-        examples: Sequence[Tensor],
-        own: Sequence[bool],
-        carried: int | None = None,
-    ) -> None:
+    def __init__(self, graph: GraphModule, examples: Sequence[Tensor], own: Sequence[bool]) -> None:
         core, program = _in_core_operations(graph, examples), Program()
         inputs = [_input(program, *each) for each in enumerate(zip(examples, own, strict=True))]
-        buffers = {place: min(inputs[place].buffers) for place in range(len(own)) if own[place]}
-        placeholders, returned = core.find_nodes(op="placeholder"), core.output_node().args[0]
-        outputs: dict[int, str] = {}
+        loaded = {place: min(inputs[place].buffers) for place in range(len(own)) if own[place]}
+        shared = {place: examples[place].dtype for place in range(len(own)) if not own[place]}
+        placeholders, stored = core.find_nodes(op="placeholder"), dict[int, str]()
+        returned: Any = core.output_node().args[0]
         self._outputs: list[Any] = []  # each the place of an input, or a shape and a dtype
-        for node, value in zip(returned, lower(program, core, inputs), strict=True):  # type: ignore
+        for node, value in zip(returned, lower(program, core, inputs), strict=True):
             example = node.meta["val"]
             if example.shape[:1] != (1,) or example.dtype not in KINDS:
                 raise NotImplementedError("an output that is not a float32 or bool a particle")
-            if carried is None and node in placeholders and own[placeholders.index(node)]:
+            if node in placeholders and own[placeholders.index(node)]:
                 self._outputs.append(placeholders.index(node))
             else:
-                outputs[len(own) + len(outputs)] = program.copied(value)[0]
-                self._outputs.append((example.shape[1:], example.dtype))
-        carries = {}
-        if carried is not None:
-            carries = {buffers[carried + k]: name for k, name in enumerate(outputs.values())}
-        statements, live = loops.needed(program.statements, outputs.values())
-        used = {name: layout for name, layout in program.buffers.items() if name in live}
-        self._vectors = sum(size for _, size in used.values())
+                stored[len(own) + len(stored)] = program.copied(value)[0]
+                self._outputs.append((tuple(example.shape[1:]), example.dtype))
+        program.keep_for(stored.values())
+        self._vectors = sum(size for _, size in program.buffers.values())
         if self._vectors > _MOST_VECTORS or program.wasted > _WASTE[0] * program.useful + _WASTE[1]:
             raise NotImplementedError("it would run faster as a batch")
-        if any(program.buffers[to] != program.buffers[made] for to, made in carries.items()):
-            raise ValueError("an output is unlike the input that it replaces")
-
-        def transfers(verb: str, places: dict[int, str]) -> str:
-            return "\n".join(
-                f"{verb}(w->{name}, ({'float' if used[name][0] == 'vec' else 'bool'}*)"
-                f"tensors[{place}] + first * {used[name][1]}, {used[name][1]}, count);"
-                for place, name in places.items()
-                if name in used
-            )
-
-        shared = {p: f"const {_TYPES[examples[p].dtype]}*" for p in range(len(own)) if not own[p]}
-        self.source = _FUNCTION.format(
-            buffers=" ".join(f"{kind} {name}[{size}];" for name, (kind, size) in used.items()),
-            parameters="".join(f", {kind} __restrict s{place}" for place, kind in shared.items()),
-            arguments="".join(f", ({kind})tensors[{place}]" for place, kind in shared.items()),
-            statements="\n".join(loops.write(statements)),
-            loads=transfers("load", buffers),
-            stores=transfers("store", outputs),
-            carries="\n".join(
-                f"memcpy(w->{to}, w->{made}, sizeof w->{to});"
-                for to, made in carries.items()
-                if to in used
-            ),
-        )
+        self.source = _source(program, loaded, shared, stored)
         self._run = toolchain.build(self.source).run
         self._run.argtypes = [*[ctypes.c_void_p] * 2, ctypes.c_int64, *[ctypes.c_int] * 2]
-        self._addresses = ctypes.c_void_p * (len(own) + len(outputs))
+        self._addresses = ctypes.c_void_p * (len(own) + len(stored))
 
     def __call__(self, n: int, times: int, inputs: Sequence[Tensor]) -> list[Tensor]:
         tensors, outputs, threads = list(inputs), [], torch.get_num_threads()
@@ -128,6 +97,43 @@ class LaneKernel:
         addresses = self._addresses(*[tensor.data_ptr() for tensor in tensors])
         self._run(addresses, work.data_ptr(), n, times, threads)
         return outputs
+
+
+def _source(
+    program: Program, loaded: dict[int, str], shared: dict[int, torch.dtype], stored: dict[int, str]
+) -> str:
+    """The C++. Each dict is by place among the tensors that a call passes."""
+    buffers = program.buffers
+    if len(program.edges) not in (0, 2):
+        raise NotImplementedError("more than one loop")
+    firsts, lasts = program.edges or ([], [])
+    if [buffers[name] for name in firsts] != [buffers[name] for name in lasts]:
+        raise NotImplementedError("a loop whose state changes its shape")
+
+    def transfers(verb: str, places: dict[int, str]) -> str:
+        return "\n".join(
+            f"{verb}(w->{name}, ({'float' if buffers[name][0] == 'vec' else 'bool'}*)"
+            f"tensors[{place}] + first * {buffers[name][1]}, {buffers[name][1]}, count);"
+            for place, name in places.items()
+            if name in buffers
+        )
+
+    before, body, after = map(loops.write, loops.around_loop(program.statements, firsts, lasts))
+    pointers = {place: f"const {_TYPES[dtype]}*" for place, dtype in shared.items()}
+    return _FUNCTION.format(
+        buffers=" ".join(f"{kind} {name}[{size}];" for name, (kind, size) in buffers.items()),
+        parameters="".join(f", {kind} __restrict s{place}" for place, kind in pointers.items()),
+        arguments="".join(f", ({kind})tensors[{place}]" for place, kind in pointers.items()),
+        loads=transfers("load", loaded),
+        before=before,
+        body=body,
+        carries="\n".join(
+            f"memcpy(w->{first}, w->{last}, sizeof w->{first});"
+            for first, last in zip(firsts, lasts, strict=True)
+        ),
+        after=after,
+        stores=transfers("store", stored),
+    )
 
 
 def _input(program: Program, place: int, given: tuple[Tensor, bool]) -> Value:
@@ -166,5 +172,4 @@ def _decompositions() -> dict[Any, Callable[..., Any]]:
 
     aten = torch.ops.aten
     further = [aten.addmm, aten._softmax, aten._log_softmax, aten.leaky_relu, aten.gelu, aten.elu]
-    table = {**core_aten_decompositions(), **get_decompositions([*further, aten.hardtanh])}
-    return table
+    return {**core_aten_decompositions(), **get_decompositions([*further, aten.hardtanh])}

@@ -11,19 +11,22 @@ _TILE_COST = 96  # cycles of work in one pass of a loop, beyond which a larger t
 _RUN = 128  # a long sum goes by runs of this many terms, so that rounding errors stay small
 
 
-def needed(statements: Sequence[Statement], outputs: Iterable[str]) -> tuple[list[Statement], set]:
-    """The statements on which the `outputs` rest, and all the buffers that these touch."""
-    live, kept = set(outputs), list[Statement]()
-    for statement in reversed(statements):
-        if statement.buffer in live:
-            live |= statement.value.buffers
-            kept.append(statement)
-    return kept[::-1], live
+def around_loop(
+    statements: Sequence[Statement], firsts: Iterable[str], lasts: Iterable[str]
+) -> list[list[Statement]]:
+    """The statements that come before a loop, in its body and after it, by what they rest on."""
+    edges = dict.fromkeys(firsts, 1) | dict.fromkeys(lasts, 2)
+    stages, parts = dict[str, int](), [list[Statement]() for _ in range(3)]
+    for statement in statements:
+        read = [edges.get(name, stages.get(name, 0)) for name in statement.value.buffers]
+        parts[stage := max(read, default=0)].append(statement)
+        stages[statement.buffer] = max(stage, stages.get(statement.buffer, 0))
+    return parts
 
 
-def write(statements: Sequence[Statement]) -> list[str]:
-    """Lines of C++ that carry out the statements."""
-    return [line for group in _groups(statements) for line in _loop(group)]
+def write(statements: Sequence[Statement]) -> str:
+    """C++ that carries out the statements."""
+    return "\n".join(line for group in _groups(statements) for line in _loop(group))
 
 
 def _groups(statements: Sequence[Statement]) -> list[list[Statement]]:

@@ -17,6 +17,7 @@ from torch.fx.node import map_arg
 
 from torchtemper.runtime.lanes.elementwise import FORMS, WITH_OPTIONS, apply, constant, converted
 from torchtemper.runtime.lanes.values import Kind, Program, Shape, Value, squeezed, strides
+from torchtemper.runtime.tracing import loop_edge_operation
 
 KINDS: dict[torch.dtype, Kind] = {torch.float32: "vec", torch.bool: "mask"}
 
@@ -44,6 +45,8 @@ def lower(program: Program, graph: Graph, inputs: Sequence[Value]) -> list[Value
 def _lower(program: Program, node: Node, arguments: Any, options: Any) -> Any:
     if node.target is operator.getitem:
         return arguments[0][arguments[1]]
+    if node.target is loop_edge_operation():
+        return program.edge(arguments[0])
     if getattr(node.target, "namespace", None) != "aten":
         raise NotImplementedError(node.target)
     name, result = str(node.target).split(".")[1], node.meta.get("val")

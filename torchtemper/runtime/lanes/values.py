@@ -1,7 +1,7 @@
 """One particle's tensors as formulas for their elements, and the statements that store some."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -121,12 +121,14 @@ class Program:
     Attributes:
         useful, wasted: Cycles for a vector of particles. The wasted ones compute what all of the
             particles share, or go lane by lane.
+        edges: The buffers that hold the state of a loop before its body, and those after it.
     """
 
     def __init__(self) -> None:
         self.buffers: dict[str, tuple[Kind, int]] = {}
         self.statements: list[Statement] = []
         self.useful = self.wasted = 0
+        self.edges: list[list[str]] = []
         self._stored: dict[Value, Value] = {}
 
     def allocate(self, shape: Shape, kind: Kind, varies: bool = True) -> tuple[str, Value]:
@@ -147,6 +149,12 @@ class Program:
         self.assign(name, 0, strides(value.shape), value)
         return name, held
 
+    def edge(self, state: Sequence[Value]) -> list[Value]:
+        """The state of a loop, in buffers of its own."""
+        copies = [self.copied(replace(self.latest(value), varies=True)) for value in state]
+        self.edges.append([name for name, _ in copies])
+        return [held for _, held in copies]
+
     def stored(self, value: Value) -> Value:
         """`value`, at no cost to those who read it."""
         if value.cost and value not in self._stored:
@@ -165,6 +173,16 @@ class Program:
         ordered = _squeeze(value.permuted([*kept, *axes]))
         self.statements.append(Statement(name, 0, strides(squeezed(shape)), ordered, reducer))
         return held
+
+    def keep_for(self, outputs: Iterable[str]) -> None:
+        """Drop all on which neither these buffers nor the state of a loop rest."""
+        live, kept = set(outputs).union(*self.edges), list[Statement]()
+        for statement in reversed(self.statements):
+            if statement.buffer in live:
+                live |= statement.value.buffers
+                kept.append(statement)
+        self.statements = kept[::-1]
+        self.buffers = {name: layout for name, layout in self.buffers.items() if name in live}
 
 
 def in_memory(shape: Shape, kind: Kind, read: Callable[[str], str]) -> Value:

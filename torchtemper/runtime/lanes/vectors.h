@@ -21,6 +21,8 @@ INLINE vec vmin(vec a, vec b) { return a != a ? a : a < b ? a : b; }
 INLINE vec at_least(vec x, vec low) { return low > x ? low : x; }
 INLINE vec at_most(vec x, vec high) { return high < x ? high : x; }
 
+INLINE vec divisor_scale(vec x) { return vabs(x) < 0x1p-126f ? splat(0x1p24f) : splat(1); }
+
 template <float (*fn)(float)>
 static vec lane_by_lane(vec x) {
   for (int lane = 0; lane < LANES; lane++) x[lane] = fn(x[lane]);
@@ -92,33 +94,53 @@ INLINE void transpose(vec (&square)[LANES]) {
   }
 }
 
-// From `count` rows of `size` numbers to `size` vectors. Spare lanes repeat the last row.
-static void load(vec* to, const float* rows, int64_t size, int count) {
-  int64_t column = 0;
-  if (count == LANES && size == 1) return (void)memcpy(to, rows, sizeof(vec));
-  for (; count == LANES && column + LANES <= size; column += LANES) {
+// Between `size` vectors and LANES rows. The last square overlaps the one before it. A row that
+// is shorter than a vector is overrun, so there must be room after the last.
+static void to_lanes(vec* to, const float* rows, int64_t size) {
+  for (int64_t next = 0; next < size; next += LANES) {
+    const int64_t column = next && next + LANES > size ? size - LANES : next;
     vec square[LANES];
     for (int i = 0; i < LANES; i++) memcpy(square + i, rows + i * size + column, sizeof(vec));
     transpose(square);
-    for (int i = 0; i < LANES; i++) to[column + i] = square[i];
+    for (int i = 0; i < LANES && i < size; i++) to[column + i] = square[i];
   }
-  for (int lane = 0; lane < LANES; lane++) {
-    const float* row = rows + (lane < count ? lane : count - 1) * size;
-    for (int64_t j = column; j < size; j++) to[j][lane] = row[j];
+}
+
+static void to_rows(const vec* from, float* rows, int64_t size) {
+  for (int64_t next = 0; next < size; next += LANES) {
+    const int64_t column = next && next + LANES > size ? size - LANES : next;
+    vec square[LANES];
+    for (int i = 0; i < LANES; i++) square[i] = from[i < size ? column + i : 0];
+    transpose(square);
+    for (int i = 0; i < LANES; i++) memcpy(rows + i * size + column, square + i, sizeof(vec));
+  }
+}
+
+// From `count` rows of `size` numbers to `size` vectors. Spare lanes repeat the last row.
+static void load(vec* to, const float* rows, int64_t size, int count) {
+  float roomy[LANES * LANES];
+  if (count < LANES) {
+    for (int lane = 0; lane < LANES; lane++)
+      for (int64_t j = 0; j < size; j++)
+        to[j][lane] = rows[(lane < count ? lane : count - 1) * size + j];
+  } else if (size == 1) {
+    memcpy(to, rows, sizeof(vec));
+  } else {
+    to_lanes(to, size < LANES ? (float*)memcpy(roomy, rows, size * sizeof(vec)) : rows, size);
   }
 }
 
 static void store(const vec* from, float* rows, int64_t size, int count) {
-  int64_t column = 0;
-  if (count == LANES && size == 1) return (void)memcpy(rows, from, sizeof(vec));
-  for (; count == LANES && column + LANES <= size; column += LANES) {
-    vec square[LANES];
-    for (int i = 0; i < LANES; i++) square[i] = from[column + i];
-    transpose(square);
-    for (int i = 0; i < LANES; i++) memcpy(rows + i * size + column, square + i, sizeof(vec));
+  float roomy[LANES * LANES];
+  if (count < LANES) {
+    for (int lane = 0; lane < count; lane++)
+      for (int64_t j = 0; j < size; j++) rows[lane * size + j] = from[j][lane];
+  } else if (size == 1) {
+    memcpy(rows, from, sizeof(vec));
+  } else {
+    to_rows(from, size < LANES ? roomy : rows, size);
+    if (size < LANES) memcpy(rows, roomy, size * sizeof(vec));
   }
-  for (int lane = 0; lane < count; lane++)
-    for (int64_t j = column; j < size; j++) rows[lane * size + j] = from[j][lane];
 }
 
 static void load(mask* to, const bool* rows, int64_t size, int count) {
