@@ -25,15 +25,7 @@ _WASTE = 0.25, 2000  # a share of the useful cycles, and so many more
 _FUNCTION = """
 struct Work {{ {buffers} }};
 
-static void block(Work* __restrict w, int times{parameters}) {{
-{before}
-for (int time = 1;; time++) {{
-{body}
-if (time >= times) break;
-{carries}
-}}
-{after}
-}}
+{functions}
 
 extern "C" void run(void** tensors, Work* work, int64_t n, int times, int threads) {{
 #pragma omp parallel for num_threads(threads) schedule(guided)
@@ -41,7 +33,13 @@ extern "C" void run(void** tensors, Work* work, int64_t n, int times, int thread
     Work* w = work + omp_get_thread_num();
     const int count = n - first < LANES ? n - first : LANES;
     {loads}
-    block(w, times{arguments});
+    {before}
+    for (int time = 1;; time++) {{
+      {body}
+      if (time >= times) break;
+      {carries}
+    }}
+    {after}
     {stores}
   }}
 }}
@@ -118,12 +116,23 @@ def _source(
             if name in buffers
         )
 
-    before, body, after = map(loops.write, loops.around_loop(program.statements, firsts, lasts))
     pointers = {place: f"const {_TYPES[dtype]}*" for place, dtype in shared.items()}
+    functions: list[str] = []
+
+    def call(block: str) -> str:
+        """In one long function, a compiler would leave the hot loops short of registers."""
+        name, used = f"f{len(functions)}", [p for p in pointers if f"s{p}[" in block]
+        parameters = "".join(f", {pointers[place]} __restrict s{place}" for place in used)
+        functions.append(f"APART void {name}(Work* __restrict w{parameters}) {block}")
+        return f"{name}(w{''.join(f', ({pointers[p]})tensors[{p}]' for p in used)});"
+
+    before, body, after = (
+        "\n".join(map(call, loops.write(stage)))
+        for stage in loops.around_loop(program.statements, firsts, lasts)
+    )
     return _FUNCTION.format(
         buffers=" ".join(f"{kind} {name}[{size}];" for name, (kind, size) in buffers.items()),
-        parameters="".join(f", {kind} __restrict s{place}" for place, kind in pointers.items()),
-        arguments="".join(f", ({kind})tensors[{place}]" for place, kind in pointers.items()),
+        functions="\n".join(functions),
         loads=transfers("load", loaded),
         before=before,
         body=body,

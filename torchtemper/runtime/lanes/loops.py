@@ -2,12 +2,16 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
 
+from torchtemper.runtime.lanes.toolchain import WIDTH
 from torchtemper.runtime.lanes.values import Body, Index, Shape, Statement, offset
 
-_TOTALS = 16  # running sums that stay in registers
-_TILE_COST = 96  # cycles of work in one pass of a loop, beyond which a larger tile gains nothing
+_TOTALS = 16  # running sums in one loop
+_WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16)
+_REGISTERS = 24 if WIDTH == 16 else 12  # what the values of the moment leave free
+_LATENCY = 24  # operations that fit in the time for which a sum waits for its last term
 _RUN = 128  # a long sum goes by runs of this many terms, so that rounding errors stay small
 
 
@@ -24,9 +28,9 @@ def around_loop(
     return parts
 
 
-def write(statements: Sequence[Statement]) -> str:
-    """C++ that carries out the statements."""
-    return "\n".join(line for group in _groups(statements) for line in _loop(group))
+def write(statements: Sequence[Statement]) -> list[str]:
+    """Blocks of C++ that carry out the statements."""
+    return ["\n".join(_loop(group)) for group in _groups(statements)]
 
 
 def _groups(statements: Sequence[Statement]) -> list[list[Statement]]:
@@ -76,17 +80,41 @@ def _loop(group: list[Statement]) -> list[str]:
     return [*lines, "}" * depth]
 
 
-def _tile(group: list[Statement]) -> list[int]:
-    """The width of a tile along each kept axis. It is square, as a product of matrices likes."""
+def _tile(group: list[Statement]) -> Shape:
+    """The width of a tile along each kept axis, by the least work for a sum's whole loop."""
     kept, reduced = _axes(group[0])
-    steps = {step: cost for statement in group for step, cost in statement.value.steps.items()}
-    room = min(_TOTALS // len(group), _TILE_COST // (sum(steps.values()) + 1)) if reduced else 1
-    widths, axes = [1] * len(kept), sorted(range(len(kept))[-2:], key=kept.__getitem__)
-    for axis in axes:
-        most = max(1, room if axis == axes[-1] else math.isqrt(room))
-        widths[axis] = math.ceil(kept[axis] / math.ceil(kept[axis] / most))
-        room //= widths[axis]
-    return widths
+    options = [
+        {math.ceil(size / math.ceil(size / most)) for most in _WIDTHS}
+        if reduced and axis >= len(kept) - 2
+        else {1}
+        for axis, size in enumerate(kept)
+    ]
+    tiles = [t for t in itertools.product(*options) if math.prod(t) * len(group) <= _TOTALS]
+
+    def work(tile: Shape) -> int:
+        passes = math.prod(math.ceil(size / width) for size, width in zip(kept, tile, strict=True))
+        return passes * _work_of_pass(group, tile)
+
+    return min(sorted(tiles, key=math.prod), key=work) if len(tiles) > 1 else tiles[0]
+
+
+def _work_of_pass(group: list[Statement], tile: Shape) -> int:
+    """The operations in the innermost loop, and a charge for each register that is lacking."""
+    spans = [[f"i{axis} + {i}" for i in range(width)] for axis, width in enumerate(tile)]
+    elements = list(itertools.product(group, itertools.product(*spans)))
+    counters = _counters(_axes(group[0])[1])
+    changing, held = {counters[-1]}, set[str]()
+    for line in _compute(elements, counters)[0]:
+        name, *read = re.findall(r"\b[tr]\d+\b", line)
+        if changing.intersection(read):
+            held |= set(read) - changing
+            changing.add(name)
+    lacking = max(0, len(elements) + len(held) - _REGISTERS)
+    return max(_LATENCY, len(changing) + len(elements) + 2 * lacking)
+
+
+def _counters(sizes: Shape) -> Index:
+    return tuple(f"r{axis}" for axis in range(len(sizes)))
 
 
 def _compute(elements: list[tuple[Statement, Index]], rest: Index) -> tuple[list[str], list[str]]:
@@ -96,7 +124,7 @@ def _compute(elements: list[tuple[Statement, Index]], rest: Index) -> tuple[list
 
 def _reduce(elements: list[tuple[Statement, Index]], sizes: Shape) -> tuple[list[str], list[str]]:
     """The loops over the reduced axes, and the variables that hold the totals after them."""
-    counters = tuple(f"r{axis}" for axis in range(len(sizes)))
+    counters = _counters(sizes)
     heads = [
         f"for (int64_t {r} = 0; {r} < {n}; {r}++) {{" for r, n in zip(counters, sizes, strict=True)
     ]

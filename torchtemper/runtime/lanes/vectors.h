@@ -10,6 +10,7 @@ typedef float vec __attribute__((vector_size(4 * LANES)));
 typedef int32_t mask __attribute__((vector_size(4 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline))
 
 INLINE vec splat(float x) { return x - vec{}; }  // adding zero would lose the sign of -0
 INLINE vec number(mask m) { return m ? splat(1) : vec{}; }
