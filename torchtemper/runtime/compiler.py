@@ -29,6 +29,7 @@ _OPTIONS = {
     "realize_reads_threshold": 24,
     "realize_acc_reads_threshold": 24,
     "unroll_reductions_threshold": 4,  # a longer sum, once unrolled, is not vectorised
+    "cpp.min_chunk_size": 4096,  # a thread that gets less costs more than it saves
     "size_asserts": False,
 }
 _KEPT = 64

@@ -10,8 +10,12 @@ from torch.distributions import Distribution
 @contextmanager
 def plain_mode(device: torch.device) -> Iterator[None]:
     """Leave the caller's `inference_mode` and `autocast`, and record no graph until asked."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
-        yield
+    if torch.is_inference_mode_enabled() or torch.is_autocast_enabled(device.type):
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, None, False):
+            yield
+    else:  # leaving those two modes takes time even when they are off
+        with torch.no_grad():
+            yield
 
 
 @contextmanager

@@ -15,8 +15,9 @@ from torchtemper.runtime import checks
 from torchtemper.runtime.records import record
 from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler, one_start_each
+from torchtemper.stats.weights import spreads
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import anneal, begin, support_row
+from torchtemper.walks.annealing import anneal, begin, evidence, support_row
 from torchtemper.walks.pilot import Plan, make_plan
 from torchtemper.walks.population import Population
 from torchtemper.walks.shards import anneal_shard, begin_shard
@@ -101,8 +102,8 @@ class AIS(Sampler[_State]):
                 bare = replace(population.particles, gradient=None, term_gradients=None)
                 population = population.moved_to(bare)
         else:
-            level = anneal(walker, population, beta, tuning)
-            population, row = level.population, level.row(walker.path, with_spreads=True)
+            level = anneal(walker, population, beta, tuning, measure=_with_spreads)
+            population, row = level.population, level.row()
             row |= support_row(walker.path, population, previous)
         z, log_weights = population.particles.z, population.log_weights
         state = replace(state, population=population, level=state.level + 1)
@@ -131,3 +132,7 @@ class AIS(Sampler[_State]):
             walker.path, population, history, state.plan
         )
         return result
+
+
+def _with_spreads(population: Population) -> dict[str, Tensor]:
+    return evidence(population) | spreads(population.log_weights)

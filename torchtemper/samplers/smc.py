@@ -16,7 +16,7 @@ from torchtemper.samplers import diagnostics
 from torchtemper.samplers.base import Row, Sampler, one_start_each
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import anneal, begin, support_row
+from torchtemper.walks.annealing import anneal, begin, evidence, support_row
 from torchtemper.walks.pilot import Plan, explore, make_plan, pilot_size
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
@@ -94,8 +94,8 @@ class SMC(Sampler[SMCState]):
         else:
             beta = state.plan.betas[state.level + 1]
         moves = self.moves or table.moves_at(beta)
-        level = anneal(walker, population, beta, table.at(beta), moves, self._threshold)
-        row = {"beta": beta, **level.row(walker.path), "moves": moves, "resampled": level.resampled}
+        level = anneal(walker, population, beta, table.at(beta), moves, self._threshold, evidence)
+        row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
         row |= support_row(walker.path, level.population, state.beta)
         return SMCState(state.plan, level.population, beta, state.level + 1), row
 

@@ -20,7 +20,7 @@ from torchtemper.samplers.base import Row, one_start_each
 from torchtemper.samplers.smc import SMC, SMCState
 from torchtemper.stats.resampling import systematic
 from torchtemper.targets.base import Target
-from torchtemper.walks.annealing import Level, begin, share_moved, support_row, weigh
+from torchtemper.walks.annealing import Level, begin, evidence, share_moved, support_row, weigh
 from torchtemper.walks.charts import OwnChart
 from torchtemper.walks.pilot import make_plan
 from torchtemper.walks.walker import Walker
@@ -85,14 +85,15 @@ class TMCMC(SMC):
             return super()._advance(walker, state)
         old = state.population
         beta = self.schedule.next_beta(walker.path, old.particles, old.log_weights, state.beta)
-        weighed, length = weigh(walker.path, old, beta)
+        weighed, length, ess = weigh(walker.path, old, beta)
         picks = systematic(weighed.log_weights.softmax(0), len(old), walker.generator)
         copies = weighed.copied(picks)
         move = _chain_copies(walker, copies.particles, picks)
         moved = share_moved(walker.path, copies.particles, move.particles, copies.weights)
         population = copies.moved_to(move.particles)
-        level = Level(population, weighed.ess, length, move.acceptance.mean(), moved, True)
-        row = {"beta": beta, **level.row(walker.path), "moves": 1, "resampled": True}
+        acceptance = move.acceptance.mean()
+        level = Level(population, ess, length, acceptance, moved, True, evidence(population))
+        row = {"beta": beta, **level.row(), "moves": 1, "resampled": True}
         row |= support_row(walker.path, population, state.beta)
         return SMCState(state.plan, population, beta, state.level + 1), row
 

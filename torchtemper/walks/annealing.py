@@ -1,6 +1,7 @@
 """The annealing walk: weigh, perhaps resample, then move (Neal 1998, equations 4 and 5)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,10 +10,13 @@ from torch import Tensor
 from torchtemper.kernels.base import Tuning
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
+from torchtemper.runtime.precision import wide
 from torchtemper.stats.chains import watched
-from torchtemper.stats.weights import discrepancy, normalize, spreads
+from torchtemper.stats.weights import discrepancy, normalize
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
+
+Measure = Callable[[Population], dict[str, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class Level:
         length: √log(E[g²]/E[g]²) of the step's weight factors g.
         acceptance: The kernel's weighted mean acceptance.
         moved: The weighted share of particles that changed, in the coordinate where it is least.
+        figures: What else was asked to be measured on the population.
     """
 
     population: Population
@@ -32,16 +37,16 @@ class Level:
     acceptance: Tensor
     moved: Tensor
     resampled: bool
+    figures: dict[str, Tensor]
 
-    def row(self, path: Path, with_spreads: bool = False) -> dict[str, Tensor | float]:
+    def row(self) -> dict[str, Tensor | float]:
         """The step's entry in a run's history."""
-        estimates = path._account(_estimates, self.population, with_spreads)
-        return {"ess": self.ess, "acceptance": self.acceptance, "moved": self.moved, **estimates}
+        return {"ess": self.ess, "acceptance": self.acceptance, "moved": self.moved, **self.figures}
 
 
-def _estimates(path: Path, population: Population, with_spreads: bool) -> dict[str, Tensor]:
-    row = {"log_z": population.log_z, "log_z_se": population.log_z_se}
-    return row | spreads(population.log_weights) if with_spreads else row
+def evidence(population: Population) -> dict[str, Tensor]:
+    """The estimate so far, for a history."""
+    return {"log_z": population.log_z, "log_z_se": population.log_z_se}
 
 
 def begin(walker: Walker, n: int, start: Tensor | None = None) -> Population:
@@ -70,20 +75,21 @@ def like_the_reference(path: Path, start: Tensor) -> Tensor:
     return start
 
 
-def weigh(path: Path, population: Population, beta: float) -> tuple[Population, Tensor]:
-    """The population reweighted to `beta`, and the length of that step."""
-    weighed, length = path._account(_weigh, population, population.particles.z.new_full((), beta))
-    if weighed.extinct:
+def weigh(path: Path, population: Population, beta: float) -> tuple[Population, Tensor, Tensor]:
+    """The population reweighted to `beta`, the length of that step, and the ESS after it."""
+    level = population.particles.z.new_full((), beta)
+    weighed, length, ess = path._account(_weigh, population, level)
+    if math.isnan(ess) and weighed.extinct:
         raise no_support_error(path, len(population), beta)
-    return weighed, length
+    return weighed, length, ess
 
 
-def _weigh(path: Path, population: Population, beta: Tensor) -> tuple[Population, Tensor]:
+def _weigh(path: Path, population: Population, beta: Tensor) -> tuple[Population, Tensor, Tensor]:
     particles, increments = path.shift(population.particles, beta)
     weighed = replace(
         population, particles=particles, log_weights=population.log_weights + increments
     )
-    return weighed, discrepancy(population.log_weights, increments).sqrt()
+    return weighed, discrepancy(population.log_weights, increments).sqrt(), weighed.ess
 
 
 def anneal(
@@ -93,25 +99,29 @@ def anneal(
     tuning: Tuning,
     moves: int = 1,
     resample_below: float = 0.0,
+    measure: Measure | None = None,
 ) -> Level:
     """One level. The particles are resampled if the ESS falls to the share `resample_below`."""
-    population, length = weigh(walker.path, population, beta)
-    ess = population.ess
+    population, length, ess = weigh(walker.path, population, beta)
     resample = resample_below >= 1 or (
         resample_below > 0 and bool(ess <= resample_below * len(population))
     )
     if resample:
         population = population.resampled(walker.generator)
     move = walker.move(population.particles, tuning, moves)
-    acceptance, moved = walker.path._account(_assess, population, move.particles, move.acceptance)
-    return Level(population.moved_to(move.particles), ess, length, acceptance, moved, resample)
+    after = population.moved_to(move.particles)
+    acceptance, moved, figures = walker.path._account(
+        _assess, after, population.particles, move.acceptance, measure
+    )
+    return Level(after, ess, length, acceptance, moved, resample, figures)
 
 
 def _assess(
-    path: Path, before: Population, after: Particles, acceptance: Tensor
-) -> tuple[Tensor, Tensor]:
-    weights = before.weights
-    return weights @ acceptance, share_moved(path, before.particles, after, weights)
+    path: Path, after: Population, before: Particles, acceptance: Tensor, measure: Measure | None
+) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    weights = after.weights
+    moved = share_moved(path, before, after.particles, weights)
+    return wide(weights @ acceptance), wide(moved), measure(after) if measure else {}
 
 
 def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor) -> Tensor:
@@ -119,7 +129,7 @@ def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor
 
     A discrete column may rightly never change, so it counts as moved.
     """
-    shares = weights @ (before.z != after.z).to(weights)
+    shares = (before.z != after.z).to(weights).mT @ weights
     return torch.where(path.target.space.is_discrete, 1.0, shares).min()
 
 

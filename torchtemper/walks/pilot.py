@@ -137,7 +137,7 @@ def explore(
         if beta == 1 or done == schedule.max_levels or (done and stop(population)):
             return None
         beta = schedule.next_beta(path, population.particles, population.log_weights, beta)
-        population, length = weigh(path, population, beta)
+        population, length, _ = weigh(path, population, beta)
         betas, lengths = [*survey.betas, beta], [*survey.lengths, float(length)]
         survey = replace(survey, betas=betas, lengths=lengths)
         return mixed(survey, population, survey.table.tunings[-1])

@@ -19,8 +19,21 @@ INLINE vec vmax(vec a, vec b) { return a != a ? a : a > b ? a : b; }
 INLINE vec vmin(vec a, vec b) { return a != a ? a : a < b ? a : b; }
 
 // A NaN in x is kept. The bound must not be NaN.
+#ifdef __AVX__  // GCC would spend two instructions on each
+INLINE vec at_least(vec x, vec low) {
+  vec bounded;
+  asm("vmaxps %2, %1, %0" : "=v"(bounded) : "v"(low), "v"(x));
+  return bounded;
+}
+INLINE vec at_most(vec x, vec high) {
+  vec bounded;
+  asm("vminps %2, %1, %0" : "=v"(bounded) : "v"(high), "v"(x));
+  return bounded;
+}
+#else
 INLINE vec at_least(vec x, vec low) { return low > x ? low : x; }
 INLINE vec at_most(vec x, vec high) { return high < x ? high : x; }
+#endif
 
 INLINE vec divisor_scale(vec x) { return vabs(x) < 0x1p-126f ? splat(0x1p24f) : splat(1); }
 
