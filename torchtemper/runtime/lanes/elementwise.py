@@ -92,7 +92,10 @@ def constant(number: float) -> Value:
 def converted(value: Value, kind: Kind) -> Value:
     if value.kind == kind:
         return value
-    template = "number({})" if kind == "vec" else "{} != 0.f"
+    if value.kind == "int64_t":
+        template = "splat({})" if kind == "vec" else "splat({}) != 0.f"
+    else:
+        template = "number({})" if kind == "vec" else "{} != 0.f"
     return replace(
         value, kind=kind, formula=lambda body, i: template.format(body.element(value, i)), flat=None
     )

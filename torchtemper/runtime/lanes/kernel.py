@@ -1,23 +1,24 @@
 """A graph of one particle, as a compiled function of a whole batch."""
 
 import ctypes
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Graph, GraphModule
+from torch.fx import GraphModule, Node
 
 from torchtemper.runtime.lanes import loops, toolchain
+from torchtemper.runtime.lanes.graphs import function_for, in_core_operations
 from torchtemper.runtime.lanes.operations import KINDS, lower
-from torchtemper.runtime.lanes.values import Program, Value, in_memory, offset
+from torchtemper.runtime.lanes.values import Kind, Program, Value, in_memory, offset
 
-_TYPES = {
-    torch.float32: "float",
-    torch.bool: "bool",
-    torch.float64: "double",
-    torch.int64: "int64_t",
+# A shared input's type in C++, the kind of its elements, and how one is read.
+_TYPES: dict[torch.dtype, tuple[str, Kind, str]] = {
+    torch.float32: ("float", "vec", "splat({})"),
+    torch.float64: ("double", "vec", "splat({})"),
+    torch.bool: ("bool", "mask", "splat({}) != 0.f"),
+    torch.int64: ("int64_t", "int64_t", "{}"),
 }
 _MOST_VECTORS = 2**16  # of one thread's work; beyond its cache, nothing is gained
 _WASTE = 0.25, 2000  # a share of the useful cycles, and so many more
@@ -57,21 +58,32 @@ class LaneKernel:
     """
 
     def __init__(self, graph: GraphModule, examples: Sequence[Tensor], own: Sequence[bool]) -> None:
-        core, program = _in_core_operations(graph, examples), Program()
-        inputs = [_input(program, *each) for each in enumerate(zip(examples, own, strict=True))]
+        core, program = in_core_operations(graph, examples), Program()
+        inputs = [_input(program, place, examples[place], flag) for place, flag in enumerate(own)]
         loaded = {place: min(inputs[place].buffers) for place in range(len(own)) if own[place]}
         shared = {place: examples[place].dtype for place in range(len(own)) if not own[place]}
         placeholders, stored = core.find_nodes(op="placeholder"), dict[int, str]()
         returned: Any = core.output_node().args[0]
+        left: list[Node] = []
+
+        def leave_to_torch(node: Node) -> Value:
+            place, example = len(own) + len(left), node.meta["val"]
+            value = _input(program, place, example.contiguous(), False)
+            shared[place] = example.dtype
+            left.append(node)
+            return value
+
+        values = lower(program, core, inputs, leave_to_torch)
+        self._prepare = function_for(core, left) if left else lambda *_: []
         self._outputs: list[Any] = []  # each the place of an input, or a shape and a dtype
-        for node, value in zip(returned, lower(program, core, inputs), strict=True):
+        for node, value in zip(returned, values, strict=True):
             example = node.meta["val"]
             if example.shape[:1] != (1,) or example.dtype not in KINDS:
                 raise NotImplementedError("an output that is not a float32 or bool a particle")
             if node in placeholders and own[placeholders.index(node)]:
                 self._outputs.append(placeholders.index(node))
             else:
-                stored[len(own) + len(stored)] = program.copied(value)[0]
+                stored[len(own) + len(left) + len(stored)] = program.copied(value)[0]
                 self._outputs.append((tuple(example.shape[1:]), example.dtype))
         program.keep_for(stored.values())
         self._vectors = sum(size for _, size in program.buffers.values())
@@ -80,10 +92,11 @@ class LaneKernel:
         self.source = _source(program, loaded, shared, stored)
         self._run = toolchain.build(self.source).run
         self._run.argtypes = [*[ctypes.c_void_p] * 2, ctypes.c_int64, *[ctypes.c_int] * 2]
-        self._addresses = ctypes.c_void_p * (len(own) + len(stored))
+        self._addresses = ctypes.c_void_p * (len(own) + len(left) + len(stored))
 
     def __call__(self, n: int, times: int, inputs: Sequence[Tensor]) -> list[Tensor]:
-        tensors, outputs, threads = list(inputs), [], torch.get_num_threads()
+        tensors = [*inputs, *(tensor.contiguous() for tensor in self._prepare(*inputs))]
+        outputs, threads = [], torch.get_num_threads()
         for output in self._outputs:
             if not isinstance(output, int):
                 tensors.append(torch.empty((n, *output[0]), dtype=output[1], device="cpu"))
@@ -116,7 +129,7 @@ def _source(
             if name in buffers
         )
 
-    pointers = {place: f"const {_TYPES[dtype]}*" for place, dtype in shared.items()}
+    pointers = {place: f"const {_TYPES[dtype][0]}*" for place, dtype in shared.items()}
     functions: list[str] = []
 
     def call(block: str) -> str:
@@ -145,40 +158,15 @@ def _source(
     )
 
 
-def _input(program: Program, place: int, given: tuple[Tensor, bool]) -> Value:
-    example, own = given
-    shape, steps, kind = tuple(example.shape), example.stride(), KINDS.get(example.dtype, "vec")
+def _input(program: Program, place: int, example: Tensor, own: bool) -> Value:
+    shape, steps = tuple(example.shape), example.stride()
     plain = example.device.type == "cpu" and example.layout == torch.strided and example.numel()
     if not plain or example.dtype not in (KINDS if own else _TYPES):
         raise NotImplementedError(f"an input of {example.dtype} on {example.device}")
     if own:
-        return program.allocate(shape, kind)[1]
-    read = (f"splat(s{place}[{{}}])" + " != 0.f" * (kind == "mask")).format
+        return program.allocate(shape, KINDS[example.dtype])[1]
+    _, kind, template = _TYPES[example.dtype]
+    read = template.format(f"s{place}[{{}}]").format
     if example.is_contiguous():
         return in_memory(shape, kind, read)
     return Value(shape, kind, lambda _, index: read(offset(index, steps)))
-
-
-def _in_core_operations(module: GraphModule, examples: Sequence[Tensor]) -> Graph:
-    """The graph in few kinds of operation, none of them in place, and none done twice."""
-    from torch.fx.experimental.proxy_tensor import make_fx
-
-    pure = torch.func.functionalize(lambda *inputs: module(*inputs))
-    graph = make_fx(pure, _decompositions(), "fake")(*examples).graph
-    graph.set_codegen(torch.fx.graph.CodeGen())
-    first: dict[str, torch.fx.Node] = {}
-    for node in list(graph.nodes):
-        key = repr((node.target, node.args, node.kwargs))
-        if node.op == "call_function" and first.setdefault(key, node) is not node:
-            node.replace_all_uses_with(first[key])
-    graph.eliminate_dead_code()
-    return graph
-
-
-@functools.cache
-def _decompositions() -> dict[Any, Callable[..., Any]]:
-    from torch._decomp import core_aten_decompositions, get_decompositions
-
-    aten = torch.ops.aten
-    further = [aten.addmm, aten._softmax, aten._log_softmax, aten.leaky_relu, aten.gelu, aten.elu]
-    return {**core_aten_decompositions(), **get_decompositions([*further, aten.hardtanh])}

@@ -72,12 +72,14 @@ def _loop(group: list[Statement]) -> list[str]:
         spans.append([offset([f"i{axis}"], [1], i) for i in range(width)])
     depth = len(lines) // 2 + 1
     elements = [(statement, index) for index in itertools.product(*spans) for statement in group]
-    code, results = _reduce(elements, reduced) if reduced else _compute(elements, ())
-    lines += code
-    for (statement, index), result in zip(elements, results, strict=True):
-        place = offset(index, statement.strides, statement.start)
-        lines.append(f"w->{statement.buffer}[{place}] = {result};")
-    return [*lines, "}" * depth]
+    body = Body()
+    code, results = _reduce(elements, reduced) if reduced else _compute(elements, (), body)
+    stores = []
+    for (one, index), result in zip(elements, results, strict=True):
+        place = offset(index, one.strides, one.start)
+        place = place if one.places is None else body.element(one.places, index)
+        stores.append(f"w->{one.buffer}[{place}] {one.sign} {result};")
+    return [*lines, *code, *stores, "}" * depth]
 
 
 def _tile(group: list[Statement]) -> Shape:
@@ -104,7 +106,7 @@ def _work_of_pass(group: list[Statement], tile: Shape) -> int:
     elements = list(itertools.product(group, itertools.product(*spans)))
     counters = _counters(_axes(group[0])[1])
     changing, held = {counters[-1]}, set[str]()
-    for line in _compute(elements, counters)[0]:
+    for line in _compute(elements, counters, Body())[0]:
         name, *read = re.findall(r"\b[tr]\d+\b", line)
         if changing.intersection(read):
             held |= set(read) - changing
@@ -117,8 +119,9 @@ def _counters(sizes: Shape) -> Index:
     return tuple(f"r{axis}" for axis in range(len(sizes)))
 
 
-def _compute(elements: list[tuple[Statement, Index]], rest: Index) -> tuple[list[str], list[str]]:
-    body = Body()
+def _compute(
+    elements: list[tuple[Statement, Index]], rest: Index, body: Body
+) -> tuple[list[str], list[str]]:
     return body.lines, [body.element(one.value, (*index, *rest)) for one, index in elements]
 
 
@@ -134,7 +137,7 @@ def _reduce(elements: list[tuple[Statement, Index]], sizes: Shape) -> tuple[list
             f"for (int64_t run = 0; run < {n}; run += {_RUN}) {{",
             f"for (int64_t {r} = run; {r} < run + {_RUN} && {r} < {n}; {r}++) {{",
         ]
-    lines, terms = _compute(elements, counters)
+    lines, terms = _compute(elements, counters, Body())
     for level, head in enumerate(reversed(heads)):  # each loop has totals of its own
         totals, firsts, updates = [f"a{level}_{k}" for k in range(len(elements))], [], []
         for (statement, _), total, term in zip(elements, totals, terms, strict=True):

@@ -3,6 +3,7 @@
 Each function below gets the program, the shape of its result, and the operation's own arguments.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
+from torchtemper.runtime.lanes import indexing
 from torchtemper.runtime.lanes.elementwise import FORMS, WITH_OPTIONS, apply, constant, converted
 from torchtemper.runtime.lanes.values import Kind, Program, Shape, Value, squeezed, strides
 from torchtemper.runtime.tracing import loop_edge_operation
@@ -22,24 +24,48 @@ from torchtemper.runtime.tracing import loop_edge_operation
 KINDS: dict[torch.dtype, Kind] = {torch.float32: "vec", torch.bool: "mask"}
 
 _SPELLED_OUT = 4  # a shorter reduction needs no loop
+_LONGEST_SCAN = 32
+_WORTH_LEAVING = 2000  # cycles
 _CACHED = 512  # elements of a tensor that will still be in the first cache when it is read
 _WORTH_STORING = {True: 10, False: 24}  # cycles an element, for those and for larger ones
 
 
-def lower(program: Program, graph: Graph, inputs: Sequence[Value]) -> list[Value]:
-    """The outputs of a graph of core ATen operations that changes nothing in place."""
+def lower(
+    program: Program, graph: Graph, inputs: Sequence[Value], leave: Callable[[Node], Value]
+) -> list[Value]:
+    """The outputs of a graph of core ATen operations that changes nothing in place.
+
+    What is the same for all the particles, and unknown or costly, it may `leave` to PyTorch.
+    """
     known: dict[Node, Any] = dict(zip(graph.find_nodes(op="placeholder"), inputs, strict=True))
-    for node in graph.nodes:
-        if node.op == "output":
-            return [program.latest(known[output]) for output in node.args[0]]
-        if node.op != "placeholder":
-            arguments, options = map_arg((node.args, node.kwargs), known.__getitem__)
-            made = _lower(program, node, arguments, options)
-            shared = isinstance(made, Value) and len(node.users) > 1
-            if shared and made.cost >= _WORTH_STORING[made.size <= _CACHED]:
-                made = program.stored(made)
-            known[node] = made
-    raise ValueError("the graph has no output")
+    shared = {node for node, value in known.items() if not value.varies}
+
+    def look_up(node: Node) -> Any:
+        if node not in known:
+            raise NotImplementedError(node.target)
+        return known[node]
+
+    def value_of(node: Node) -> Any:
+        made = _lower(program, node, *map_arg((node.args, node.kwargs), look_up))
+        reused = isinstance(made, Value) and len(node.users) > 1
+        costly = reused and made.cost >= _WORTH_STORING[made.size <= _CACHED]
+        return program.stored(made) if costly else made
+
+    for node in [node for node in graph.nodes if node.op not in ("placeholder", "output")]:
+        if node.target is loop_edge_operation() or not shared.issuperset(node.all_input_nodes):
+            known[node] = value_of(node)
+            continue
+        shared.add(node)
+        wasted = program.wasted
+        with contextlib.suppress(NotImplementedError):
+            known[node] = value_of(node)
+        if node not in known or program.wasted > wasted + _WORTH_LEAVING:
+            program.wasted = wasted
+            if isinstance(node.meta.get("val"), Tensor):
+                with contextlib.suppress(NotImplementedError):
+                    known[node] = leave(node)
+    returned: Any = graph.output_node().args[0]
+    return [program.latest(look_up(node)) for node in returned]
 
 
 def _lower(program: Program, node: Node, arguments: Any, options: Any) -> Any:
@@ -186,6 +212,41 @@ def _reduction(name: str, first: str) -> Callable[..., Value]:
 _sum = _reduction("add", "vec{}")
 
 
+def _scan(name: str) -> Callable[..., Value]:
+    """The running totals by `FORMS[name]`."""
+
+    def scan(program: Program, shape: Shape, x: Value, dim: int, **_: Any) -> Value:
+        if not shape or shape[dim] > _LONGEST_SCAN:
+            raise NotImplementedError("a long scan")
+        terms = _split(converted(program.stored(x), "vec"), [1] * shape[dim], dim)
+        totals = itertools.accumulate(terms, functools.partial(apply, program, FORMS[name]))
+        return _cat(program, shape, list(totals), dim)
+
+    return scan
+
+
+def _flip(program: Program, shape: Shape, x: Value, dims: Sequence[int]) -> Value:
+    for dim in dims if shape else []:
+        x = x.sliced(dim % len(shape), shape[dim] - 1, shape[dim], -1)
+    return x
+
+
+def _pad(program: Program, shape: Shape, x: Value, pad: Sequence[int], value: float = 0) -> Value:
+    for axis, ends in zip(
+        reversed(range(len(shape))), zip(pad[::2], pad[1::2], strict=True), strict=False
+    ):
+        cuts = [max(0, -end) for end in ends]
+        if sum(cuts) > x.shape[axis]:
+            raise NotImplementedError("a padding that cuts more than there is")
+        x = x.sliced(axis, cuts[0], x.shape[axis] - sum(cuts))
+        before, after, whole = (
+            (*x.shape[:axis], max(0, size), *x.shape[axis + 1 :]) for size in (*ends, shape[axis])
+        )
+        parts = [constant(value).broadcast(before), x, constant(value).broadcast(after)]
+        x = _cat(program, whole, [part for part in parts if part.size], axis)
+    return x
+
+
 def _mean(program: Program, shape: Shape, x: Value, *arguments: Any, **options: Any) -> Value:
     total = _sum(program, shape, x, *arguments, **options)
     return apply(program, FORMS["div"], total, x.size // total.size)
@@ -209,11 +270,16 @@ def _full(program: Program, shape: Shape, _: Any, fill_value: float, **__: Any) 
     return constant(fill_value).broadcast(shape)
 
 
+def _empty(program: Program, shape: Shape, *_: Any, **__: Any) -> Value:
+    return constant(0).broadcast(shape)
+
+
 _VIEWS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(["view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "clone"], _reshape),
     "expand": _expand,
     "permute": _permute,
     "slice": _slice,
+    "flip": _flip,
     "select": _select,
     "as_strided": _stored,
 }
@@ -223,7 +289,16 @@ _OTHERS: dict[str, Callable[..., Value]] = {
     "full": _full,
     "full_like": _full,
     "scalar_tensor": lambda program, shape, number, **_: constant(number),
+    **dict.fromkeys(["empty", "empty_permuted", "empty_strided"], _empty),
     "cat": _cat,
+    "constant_pad_nd": _pad,
+    "index": indexing.index,
+    "index_select": indexing.index_select,
+    "gather": indexing.gather,
+    "index_put": indexing.index_put,
+    "scatter_add": indexing.scatter_add,
+    "cumsum": _scan("add"),
+    "cumprod": _scan("mul"),
     "slice_scatter": _slice_scatter,
     "select_scatter": _select_scatter,
     "sum": _sum,

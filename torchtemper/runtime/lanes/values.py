@@ -9,8 +9,8 @@ Shape = tuple[int, ...]
 Index = tuple[str, ...]
 """A C++ expression for each axis."""
 
-Kind = Literal["vec", "mask"]
-"""The C++ types of a float32 and of a bool in every lane."""
+Kind = Literal["vec", "mask", "int64_t"]
+"""The C++ types of a float32 and of a bool in every lane, and of an integer that they share."""
 
 
 class Body:
@@ -106,6 +106,7 @@ class Statement:
     """`buffer[start + strides · index] = value[index]`, reduced over any axes beyond `strides`.
 
     `reducer` is the first total and a template that takes in one more element. No axis has size 1.
+    With `places`, those take the role of `start` and `strides`, and `sign` may be `+=`.
     """
 
     buffer: str
@@ -113,6 +114,8 @@ class Statement:
     strides: Shape
     value: Value
     reducer: tuple[str, str] | None = None
+    places: Value | None = None
+    sign: str = "="
 
 
 class Program:
@@ -142,6 +145,12 @@ class Program:
         """Write `value` at these strides."""
         kept = tuple(step for step, size in zip(steps, value.shape, strict=True) if size > 1)
         self.statements.append(Statement(buffer, start, kept, _squeeze(value)))
+
+    def scatter(self, buffer: str, places: Value, value: Value, adds: bool) -> None:
+        """Write or add the elements of `value` at these `places`, in order."""
+        value, sign = _squeeze(value), "+=" if adds else "="
+        steps = strides(value.shape)
+        self.statements.append(Statement(buffer, 0, steps, value, None, _squeeze(places), sign))
 
     def copied(self, value: Value) -> tuple[str, Value]:
         """A new buffer that holds `value`."""

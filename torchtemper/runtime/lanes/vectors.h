@@ -35,6 +35,12 @@ INLINE vec at_least(vec x, vec low) { return low > x ? low : x; }
 INLINE vec at_most(vec x, vec high) { return high < x ? high : x; }
 #endif
 
+// An index that may count from the end. Whatever it is, no memory beyond the tensor is touched.
+INLINE int64_t wrap(int64_t i, int64_t size) {
+  i += i < 0 ? size : 0;
+  return (uint64_t)i < (uint64_t)size ? i : 0;
+}
+
 INLINE vec divisor_scale(vec x) { return vabs(x) < 0x1p-126f ? splat(0x1p24f) : splat(1); }
 
 template <float (*fn)(float)>
