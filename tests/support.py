@@ -47,6 +47,17 @@ def gaussian_target(dim=1, dtype=torch.float32, offset=0.0):
     return tt.Posterior(prior, lambda x: normal_log_pdf(x, 0.0, 1.0).sum(-1) + offset)
 
 
+def skewed(chunk_size=None):
+    """A Gamma(2, 1) rate and three events: Z = 4! / 2⁵."""
+    return tt.Posterior(Gamma(2.0, 1.0), lambda x: 3 * x.log() - x, chunk_size=chunk_size)
+
+
+def fused(sampler, kind=object):
+    """The names of the pieces that a sampler's run has compiled."""
+    pieces = sampler._bound[0]._fuser.pieces.values()
+    return {made.piece.__name__ for made in pieces if made.graph and isinstance(made, kind)}
+
+
 class Conjugate:
     """A skewed, a bounded and a shifted coordinate, with exact draws at every β."""
 

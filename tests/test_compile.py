@@ -5,16 +5,22 @@ from collections import OrderedDict
 
 import pytest
 import torch
-from support import assert_log_z, gaussian_target
+from support import assert_log_z, fused, gaussian_target
 from torch import nn
 from torch.distributions import Gamma, MultivariateNormal, Normal
 
 import torchtemper as tt
 from torchtemper.problems import neal
 from torchtemper.runtime import compiler
+from torchtemper.runtime.lanes import toolchain
 
 
-def test_a_compiled_run_is_right_repeats_and_shares_its_graph_with_other_data():
+@pytest.fixture
+def by_inductor(monkeypatch):
+    monkeypatch.setattr(compiler.Compiler, "attempt_in_lanes", lambda *_: None)
+
+
+def test_a_compiled_run_is_right_repeats_and_shares_its_graph_with_other_data(by_inductor):
     def problem(y):
         prior = {"tau": Gamma(3.0, 2.0), "w": lambda tau: Normal(torch.zeros(2), tau.rsqrt())}
 
@@ -34,14 +40,14 @@ def test_a_compiled_run_is_right_repeats_and_shares_its_graph_with_other_data():
     assert graphs[0] == graphs[1] and sampler._compiler.failure is None
 
 
-def test_a_compiled_sweep_gives_the_right_answer():
+def test_a_compiled_sweep_gives_the_right_answer(by_inductor):
     problem, kernel = neal.one_mode(), tt.RandomWalk(lambda beta: (1 + 99 * beta).rsqrt())
     schedule = tt.geometric_schedule(100, 1e-3)
     sampler = tt.AIS(
         problem.target, kernel=tt.Cycle(kernel, repeats=10), schedule=schedule, compile=True
     )
     assert_log_z(sampler(1000, seed=0), problem.log_z)
-    assert all(piece.graph for piece in sampler._bound[0]._fuser.pieces.values())
+    assert fused(sampler) == {"_sweep", "_figures"}
 
 
 def test_a_compiled_network_agrees_with_the_eager_one():
@@ -82,6 +88,8 @@ def test_without_a_cpp_compiler_it_runs_eagerly(tmp_path, monkeypatch):
 
     for cache in ("_graphs", "_recipes"):
         monkeypatch.setattr(compiler, cache, OrderedDict())
+    toolchain.build.cache_clear()
+    monkeypatch.setenv("CXX", str(tmp_path / "no-such-compiler"))
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     with (
         config.patch({"cpp.cxx": (str(tmp_path / "no-such-compiler"),)}),

@@ -7,7 +7,7 @@ from itertools import count, pairwise
 import numpy as np
 import pytest
 import torch
-from support import assert_log_z
+from support import assert_log_z, fused, skewed
 from torch import nn
 from torch.distributions import Bernoulli, Gamma, Normal
 from torch.nn.functional import softplus
@@ -23,17 +23,8 @@ def traces(monkeypatch):
     made = []
     monkeypatch.setattr(compiler, "_recipes", OrderedDict())
     monkeypatch.setattr(compiler, "_compile", lambda t, inputs: made.append(t) or t.graph)
+    monkeypatch.setattr(compiler.Compiler, "attempt_in_lanes", lambda *_: None)
     return made
-
-
-def fused(sampler):
-    pieces = sampler._bound[0]._fuser.pieces
-    return {piece.__name__ for (piece, _), made in pieces.items() if made.graph is not None}
-
-
-def skewed(chunk_size=None):
-    """A Gamma(2, 1) rate and three events: Z = 3! 4 / 2⁵."""
-    return tt.Posterior(Gamma(2.0, 1.0), lambda x: 3 * x.log() - x, chunk_size=chunk_size)
 
 
 @pytest.mark.parametrize(

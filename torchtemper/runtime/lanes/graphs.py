@@ -40,4 +40,10 @@ def _decompositions() -> dict[Any, Callable[..., Any]]:
 
     names = "addmm _softmax _log_softmax leaky_relu gelu elu hardtanh"
     further = get_decompositions([getattr(torch.ops.aten, name) for name in names.split()])
-    return {**core_aten_decompositions(), **further}
+    own = {torch.ops.aten.log_sigmoid_backward.default: _log_sigmoid_backward}
+    return {**core_aten_decompositions(), **further, **own}
+
+
+def _log_sigmoid_backward(gradient: Tensor, x: Tensor, _: Tensor) -> Tensor:
+    """PyTorch's own form goes by way of integers."""
+    return gradient * (-x).sigmoid()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchtemper.runtime.lanes.elementwise import converted
-from torchtemper.runtime.lanes.values import Body, Index, Program, Shape, Value, place
+from torchtemper.runtime.lanes.values import Body, Index, Program, Shape, Value, offset, place
 
 _Source = Callable[[Body, Index], Index]
 """From an element's index among those chosen to its index in the whole tensor."""
@@ -41,6 +41,13 @@ def scatter_add(
 ) -> Value:
     values = values.view(chosen.shape, lambda index: index)
     return _write(program, x, _along(shape, dim, chosen), [chosen], values, True)
+
+
+def put_at_steps(program: Program, x: Value, axis: int, span: range, values: Value) -> Value:
+    def source(_: Body, index: Index) -> Index:
+        return (*index[:axis], offset([index[axis]], [span.step], span.start), *index[axis + 1 :])
+
+    return _write(program, x, source, [], values, False)
 
 
 def _by_lists(shape: Shape, indices: Sequence[Value | None]) -> tuple[Shape, _Source, list[Value]]:

@@ -20,7 +20,7 @@ _TYPES: dict[torch.dtype, tuple[str, Kind, str]] = {
     torch.bool: ("bool", "mask", "splat({}) != 0.f"),
     torch.int64: ("int64_t", "int64_t", "{}"),
 }
-_MOST_VECTORS = 2**16  # of one thread's work; beyond its cache, nothing is gained
+_MOST_VECTORS = 2**18  # of one thread's work, which is then 16 MiB at most
 _WASTE = 0.25, 2000  # a share of the useful cycles, and so many more
 
 _FUNCTION = """

@@ -170,9 +170,11 @@ def _slice_scatter(
     end: int | None = None,
     step: int = 1,
 ) -> Value:
-    span, axis = range(shape[dim])[start:end], dim % len(shape)
-    if step != 1 or part.shape != (*shape[:axis], len(span), *shape[axis + 1 :]):
-        raise NotImplementedError("a slice with gaps, or a part that is broadcast")
+    span, axis = range(shape[dim])[start:end:step], dim % len(shape)
+    if part.shape != (*shape[:axis], len(span), *shape[axis + 1 :]):
+        raise NotImplementedError("a part that is broadcast")
+    if step != 1:
+        return indexing.put_at_steps(program, x, axis, span, part)
     before, after = x.sliced(axis, 0, span.start), x.sliced(axis, span.stop, shape[dim] - span.stop)
     return _cat(program, shape, [piece for piece in (before, part, after) if piece.size], axis)
 
@@ -231,6 +233,13 @@ def _flip(program: Program, shape: Shape, x: Value, dims: Sequence[int]) -> Valu
     return x
 
 
+def _repeat(program: Program, shape: Shape, x: Value, repeats: Sequence[int]) -> Value:
+    sizes = (1,) * (len(shape) - len(x.shape)) + x.shape
+    apart = _reshape(program, tuple(n for size in sizes for n in (1, size)), x)
+    tiled = tuple(n for pair in zip(repeats, sizes, strict=True) for n in pair)
+    return _reshape(program, shape, _expand(program, tiled, apart))
+
+
 def _pad(program: Program, shape: Shape, x: Value, pad: Sequence[int], value: float = 0) -> Value:
     for axis, ends in zip(
         reversed(range(len(shape))), zip(pad[::2], pad[1::2], strict=True), strict=False
@@ -280,6 +289,7 @@ _VIEWS: dict[str, Callable[..., Value]] = {
     "permute": _permute,
     "slice": _slice,
     "flip": _flip,
+    "repeat": _repeat,
     "select": _select,
     "as_strided": _stored,
 }
@@ -289,7 +299,7 @@ _OTHERS: dict[str, Callable[..., Value]] = {
     "full": _full,
     "full_like": _full,
     "scalar_tensor": lambda program, shape, number, **_: constant(number),
-    **dict.fromkeys(["empty", "empty_permuted", "empty_strided"], _empty),
+    **dict.fromkeys(["empty", "empty_permuted", "empty_strided", "new_empty_strided"], _empty),
     "cat": _cat,
     "constant_pad_nd": _pad,
     "index": indexing.index,
