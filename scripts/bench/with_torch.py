@@ -12,7 +12,9 @@ from bench import syncs
 from bench.with_torchtemper import hmc_annealing, quietly, target_of
 from bench.worker import Figures, Run, timed
 from torchtemper.paths.evaluator import chunk_for
+from torchtemper.paths.lanewise import suits_lanes
 from torchtemper.runtime.compiler import Compiler
+from torchtemper.runtime.tracing import loop_edge
 
 SAMPLERS = [tt.AIS, tt.SMC]
 
@@ -67,20 +69,33 @@ def likelihood_share(device: str, settings: Figures) -> Run:
     """An annealing run, then as many values and gradients of the likelihood alone."""
     whole = hmc_annealing(device, **settings)
     target = target_of(device, settings["problem"], settings["data"])
-    chunk = min(settings["particles"], chunk_for(target.work_per_point(), target.device))
+    n, work = settings["particles"], target.work_per_point()
+    lanes = settings["compile"] and suits_lanes(target, n, work)
+    chunk = n if lanes else min(n, chunk_for(work, target.device))
     points = target.space.points(target.space.draw(chunk))
     inputs = tuple(value.contiguous() for value in points.values())
-    gradients = settings["particles"] * (len(settings["betas"]) - 1) * settings["steps"]
+    passes = n * (len(settings["betas"]) - 1) * settings["steps"] // chunk
 
     def likelihood(*values: Tensor) -> tuple[Tensor, ...]:
         leaves = [value.detach().requires_grad_() for value in values]
         total = target.pointwise(dict(zip(points, leaves, strict=True)), target.x, target.y).sum(1)
         return total.detach(), *torch.autograd.grad(total.sum(), leaves)
 
-    bare = quietly(lambda: Compiler()(likelihood, inputs)) if settings["compile"] else likelihood
+    def looped(_: None, *values: Tensor) -> list[Tensor]:
+        """Its results are part of the loop's state, so that every pass must compute them."""
+        state = loop_edge([*values, values[0].new_zeros(len(values[0])), *values], False)
+        weights = state[: len(values)]
+        return loop_edge([*weights, *likelihood(*weights)], True)[len(values) :]
+
+    if lanes:
+        kernel = Compiler().attempt_in_lanes(looped, inputs, [True] * len(inputs))
+        calls, bare = 1, lambda *values: kernel(None, n, passes, values)
+    else:
+        compiled = settings["compile"] and quietly(lambda: Compiler()(likelihood, inputs))
+        calls, bare = passes, compiled or likelihood
 
     def alone() -> float:
-        for _ in range(gradients // chunk):
+        for _ in range(calls):
             outputs = bare(*inputs)
         return float(outputs[0][0])
 

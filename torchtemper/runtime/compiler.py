@@ -146,12 +146,11 @@ def _build_in_lanes(
         expected = fn(Generator().manual_seed(0), *probes)
     key = (signature.key(expected), *own)
     if key not in _recipes:
-        _keep(_recipes, key, None)  # a refusal is as slow to find as a kernel
-        traced = trace(lambda *args: fn(None, *args), one := some(1), batch=False)
-        drawn = traced.noise.draw(Generator())
-        examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
-        flags = [True] * len(drawn) + [False] * len(traced.constants) + list(own)
-        _recipes[key] = _Recipe.of(LaneKernel(traced.graph, examples, flags), traced, signature)
+        try:
+            _keep(_recipes, key, _make_lane_recipe(fn, some(1), own, signature))
+        except Exception:
+            _keep(_recipes, key, None)  # a refusal is as slow to find as a kernel
+            raise
     if (recipe := _recipes[key]) is None:
         return None
     if not recipe.reusable:
@@ -162,6 +161,16 @@ def _build_in_lanes(
     return lambda generator, n, times, args: graph(
         n, times, [*noise.draw(generator, n), *constants, *args]
     )
+
+
+def _make_lane_recipe(
+    fn: RandomFunction, one: Sequence[Tensor], own: Sequence[bool], signature: Signature
+) -> _Recipe:
+    traced = trace(lambda *args: fn(None, *args), one, batch=False)
+    drawn = traced.noise.draw(Generator())
+    examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
+    flags = [True] * len(drawn) + [False] * len(traced.constants) + list(own)
+    return _Recipe.of(LaneKernel(traced.graph, examples, flags), traced, signature)
 
 
 def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:
