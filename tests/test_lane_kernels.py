@@ -140,6 +140,40 @@ def test_values_and_gradients_agree_with_pytorch(family):
     assert_each_close(forms, got, values(exact, x.double()), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(200_000,), (50_000, 2), (2, 50_000), (129, 7, 130)])
+def test_a_long_sum_loses_little_to_rounding(shape):
+    """Terms of two sizes, which a sum in plain order would round the same way again and again."""
+    data, x = (torch.rand(shape) < 0.3).float(), torch.rand(32)
+
+    def total(x):
+        terms = (data.to(x) - x.view(-1, *[1] * len(shape))).abs()
+        return [terms.sum(list(range(1, terms.ndim)))]
+
+    assert_each_close(["sum"], in_lanes(total, x), total(x.double()), rtol=2e-6, atol=0)
+
+
+def test_a_huge_product_less_its_own_maximum_is_zero():
+    def values(a, b):
+        logits = a * b - b * b
+        return [
+            (a * b).logsumexp(1),
+            logits.view(-1, 2, 3).log_softmax(2),
+            (a * b - torch.maximum(a * b, b)).exp().sum(1),
+        ]
+
+    a, b = 1e6 * torch.randn(2, 64, 6)
+    assert_each_close("abc", in_lanes(values, a, b), values(a, b), rtol=1e-3, atol=1e-3)
+
+
+def test_a_quotient_that_is_compared_is_exact():
+    times, ends = torch.arange(100.0), torch.arange(1.0, 101)
+
+    def counts(end):
+        return [(1 - times / end[:, None] > 0).float().sum(1)]
+
+    assert torch.equal(in_lanes(counts, ends)[0], ends)
+
+
 @pytest.mark.parametrize("times", [1, 2, 5])
 def test_a_loop_carries_its_whole_state(times):
     slots = torch.tensor([0, 2, 2])

@@ -1,6 +1,7 @@
 """Kernel steps that run a particle in each lane of the CPU's vectors."""
 
 import math
+import pickle
 from collections import OrderedDict
 
 import pytest
@@ -62,6 +63,25 @@ def test_skewed_and_bounded_parameters_come_out_right(kernel, piece):
     sampler = tt.AIS(problem.target, kernel=kernel, schedule=tt.linear_schedule(20), compile=True)
     assert_log_z(sampler(4000, seed=0), problem.log_z(1.0), most_se=0.03)
     assert piece in fused(sampler, InLanes)
+
+
+def test_a_sampler_in_the_middle_of_a_compiled_run_can_be_pickled():
+    target, kernel = Conjugate(torch.float32).target, tt.HMC(0.3, 3, adapt=False)
+    sampler = tt.AIS(target, kernel=kernel, schedule=tt.linear_schedule(4), compile=True)
+    sampler.begin(64, seed=0).step()
+    assert fused(sampler, InLanes)
+    assert pickle.loads(pickle.dumps(sampler)).step() == sampler.step()
+
+
+def test_a_build_that_was_interrupted_is_tried_again(monkeypatch):
+    def interrupt(source):
+        raise KeyboardInterrupt
+
+    arguments = skewed(), tt.HMC(0.3, 3, adapt=False), torch.randn(64, 1), True
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(toolchain, "build", interrupt)
+        step(*arguments)
+    assert step(*arguments)[1] == {"_travel"}
 
 
 def test_two_modes_get_their_masses():

@@ -213,6 +213,9 @@ class Sampler(nn.Module, ABC, Generic[State]):
             )
         return announce(result)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_bound": None}  # compiled code cannot be pickled
+
     def get_extra_state(self) -> dict[str, Any]:
         if self._run and self._is_sharded(self._run, self._supervisor):
             raise RuntimeError(

@@ -15,6 +15,9 @@ class Progress:
         self.stage = ""
         self.bar: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "stage": "", "bar": None}  # an open bar holds a file
+
     def report(self, stage: str, share: float) -> None:
         if not self.enabled or time.monotonic() - self.began < _QUIET_SECONDS:
             return

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -109,9 +109,8 @@ def _with_alpha(name: str) -> Callable[..., Value]:
     return lower
 
 
-def _divide(program: Program, a: Operand, b: Operand, rounding_mode: Any = None) -> Value:
-    if rounding_mode is not None:
-        raise NotImplementedError("a division that rounds")
+def quick_quotient(program: Program, a: Operand, b: Operand) -> Value:
+    """`a / b`, perhaps with another last bit."""
     if not (isinstance(a, Value) and isinstance(b, Value) and a.size >= _MANY * b.size):
         return apply(program, FORMS["div"], a, b)
     # Two products take less time. The second undoes a scaling that keeps the reciprocal finite.
@@ -147,7 +146,6 @@ def _power(program: Program, x: Operand, exponent: Operand) -> Value:
 WITH_OPTIONS: dict[str, Callable[..., Value]] = {
     "add": _with_alpha("add"),
     "sub": _with_alpha("sub"),
-    "div": _divide,
     "clamp": _clamp,
     "pow": _power,
 }

@@ -10,7 +10,7 @@ from torch.fx import GraphModule, Node
 
 from torchtemper.runtime.lanes import loops, toolchain
 from torchtemper.runtime.lanes.graphs import function_for, in_core_operations
-from torchtemper.runtime.lanes.operations import KINDS, lower
+from torchtemper.runtime.lanes.lowering import KINDS, lower
 from torchtemper.runtime.lanes.values import Kind, Program, Value, in_memory, offset
 
 # A shared input's type in C++, the kind of its elements, and how one is read.

@@ -12,7 +12,7 @@ _TOTALS = 16  # running sums in one loop
 _WIDTHS = (1, 2, 3, 4, 6, 8, 12, 16)
 _REGISTERS = 24 if WIDTH == 16 else 12  # what the values of the moment leave free
 _LATENCY = 24  # operations that fit in the time for which a sum waits for its last term
-_RUN = 128  # a long sum goes by runs of this many terms, so that rounding errors stay small
+_RUN = 64  # terms
 
 
 def around_loop(
@@ -128,15 +128,7 @@ def _compute(
 def _reduce(elements: list[tuple[Statement, Index]], sizes: Shape) -> tuple[list[str], list[str]]:
     """The loops over the reduced axes, and the variables that hold the totals after them."""
     counters = _counters(sizes)
-    heads = [
-        f"for (int64_t {r} = 0; {r} < {n}; {r}++) {{" for r, n in zip(counters, sizes, strict=True)
-    ]
-    if sizes[-1] > 2 * _RUN:
-        r, n = counters[-1], sizes[-1]
-        heads[-1:] = [
-            f"for (int64_t run = 0; run < {n}; run += {_RUN}) {{",
-            f"for (int64_t {r} = run; {r} < run + {_RUN} && {r} < {n}; {r}++) {{",
-        ]
+    heads = [head for each in zip(counters, sizes, strict=True) for head in _runs(*each)]
     lines, terms = _compute(elements, counters, Body())
     for level, head in enumerate(reversed(heads)):  # each loop has totals of its own
         totals, firsts, updates = [f"a{level}_{k}" for k in range(len(elements))], [], []
@@ -146,3 +138,17 @@ def _reduce(elements: list[tuple[Statement, Index]], sizes: Shape) -> tuple[list
             updates.append(f"{total} = {statement.reducer[1].format(total, term)};")
         lines, terms = [*firsts, head, *lines, *updates, "}"], totals
     return lines, terms
+
+
+def _runs(counter: str, size: int) -> list[str]:
+    """Nested loops over one axis. None is long, so the rounding errors of a sum stay small."""
+    steps = [1]
+    while size > 2 * _RUN * steps[-1]:
+        steps.append(_RUN * steps[-1])
+    names = [counter, *(f"{counter}_{step}" for step in steps[1:])]
+    firsts = [*names[1:], "0"]
+    spans = [*steps[1:], size]
+    return [
+        f"for (int64_t {r} = {first}; {r} < least({first} + {span}, {size}); {r} += {step}) {{"
+        for r, first, span, step in zip(names, firsts, spans, steps, strict=True)
+    ][::-1]

@@ -1,113 +1,25 @@
-"""Turn the ATen operations of one particle's graph into values.
+"""The ATen operations that do not act on each element alone, as values.
 
 Each function below gets the program, the shape of its result, and the operation's own arguments.
 """
 
-import contextlib
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-from torch.fx import Graph, Node
-from torch.fx.node import map_arg
-
 from torchtemper.runtime.lanes import indexing
-from torchtemper.runtime.lanes.elementwise import FORMS, WITH_OPTIONS, apply, constant, converted
-from torchtemper.runtime.lanes.values import Kind, Program, Shape, Value, squeezed, strides
-from torchtemper.runtime.tracing import loop_edge_operation
-
-KINDS: dict[torch.dtype, Kind] = {torch.float32: "vec", torch.bool: "mask"}
+from torchtemper.runtime.lanes.elementwise import (
+    FORMS,
+    apply,
+    constant,
+    converted,
+)
+from torchtemper.runtime.lanes.values import Program, Shape, Value, squeezed, strides
 
 _SPELLED_OUT = 4  # a shorter reduction needs no loop
 _LONGEST_SCAN = 32
-_WORTH_LEAVING = 2000  # cycles
-_CACHED = 512  # elements of a tensor that will still be in the first cache when it is read
-_WORTH_STORING = {True: 10, False: 24}  # cycles an element, for those and for larger ones
-
-
-def lower(
-    program: Program, graph: Graph, inputs: Sequence[Value], leave: Callable[[Node], Value]
-) -> list[Value]:
-    """The outputs of a graph of core ATen operations that changes nothing in place.
-
-    What is the same for all the particles, and unknown or costly, it may `leave` to PyTorch.
-    """
-    known: dict[Node, Any] = dict(zip(graph.find_nodes(op="placeholder"), inputs, strict=True))
-    shared = {node for node, value in known.items() if not value.varies}
-
-    def look_up(node: Node) -> Any:
-        if node not in known:
-            raise NotImplementedError(node.target)
-        return known[node]
-
-    def value_of(node: Node) -> Any:
-        made = _lower(program, node, *map_arg((node.args, node.kwargs), look_up))
-        reused = isinstance(made, Value) and len(node.users) > 1
-        costly = reused and made.cost >= _WORTH_STORING[made.size <= _CACHED]
-        return program.stored(made) if costly else made
-
-    for node in [node for node in graph.nodes if node.op not in ("placeholder", "output")]:
-        if node.target is loop_edge_operation() or not shared.issuperset(node.all_input_nodes):
-            known[node] = value_of(node)
-            continue
-        shared.add(node)
-        wasted = program.wasted
-        with contextlib.suppress(NotImplementedError):
-            known[node] = value_of(node)
-        if node not in known or program.wasted > wasted + _WORTH_LEAVING:
-            program.wasted = wasted
-            if isinstance(node.meta.get("val"), Tensor):
-                with contextlib.suppress(NotImplementedError):
-                    known[node] = leave(node)
-    returned: Any = graph.output_node().args[0]
-    return [program.latest(look_up(node)) for node in returned]
-
-
-def _lower(program: Program, node: Node, arguments: Any, options: Any) -> Any:
-    if node.target is operator.getitem:
-        return arguments[0][arguments[1]]
-    if node.target is loop_edge_operation():
-        return program.edge(arguments[0])
-    if getattr(node.target, "namespace", None) != "aten":
-        raise NotImplementedError(node.target)
-    name, result = str(node.target).split(".")[1], node.meta.get("val")
-    if name == "split_with_sizes":
-        return _split(*arguments, **options)
-    if not isinstance(result, Tensor) or not result.numel():
-        raise NotImplementedError(node.target)
-    shape = tuple(result.shape)
-    if name in _VIEWS:
-        made = _VIEWS[name](program, shape, *arguments, **options)
-    else:
-        _check_types(node)
-        if name in _OTHERS:
-            made = _OTHERS[name](program, shape, *arguments, **options)
-        elif name in WITH_OPTIONS:
-            made = WITH_OPTIONS[name](program, *arguments, **options)
-        elif name in FORMS and not options:
-            made = apply(program, FORMS[name], *arguments)
-        else:
-            raise NotImplementedError(node.target)
-        made = converted(made, KINDS[result.dtype])
-    if made.shape != shape or (name in _VIEWS and result.dtype != _dtype(node.args[0])):
-        raise NotImplementedError(node.target)
-    return made
-
-
-def _check_types(node: Node) -> None:
-    """Data of another dtype are read as float32, which is right only where PyTorch does so too."""
-    operands = {_dtype(source) for source in node.all_input_nodes}
-    if _dtype(node) != torch.float32 and not {_dtype(node), *operands} <= KINDS.keys():
-        raise NotImplementedError(f"{node.target} in {_dtype(node)}")
-
-
-def _dtype(node: Any) -> torch.dtype:
-    return node.meta["val"].dtype
 
 
 def _reshape(program: Program, shape: Shape, x: Value, *_: Any, **__: Any) -> Value:
@@ -142,7 +54,7 @@ def _select(program: Program, shape: Shape, x: Value, dim: int, index: int) -> V
     return _reshape(program, shape, x.sliced(dim % len(x.shape), index % x.shape[dim], 1))
 
 
-def _split(x: Value, sizes: Sequence[int], dim: int = 0) -> list[Value]:
+def split(x: Value, sizes: Sequence[int], dim: int = 0) -> list[Value]:
     if 0 in sizes:
         raise NotImplementedError("an empty part")
     starts, axis = itertools.accumulate(sizes, initial=0), dim % len(x.shape)
@@ -220,7 +132,7 @@ def _scan(name: str) -> Callable[..., Value]:
     def scan(program: Program, shape: Shape, x: Value, dim: int, **_: Any) -> Value:
         if not shape or shape[dim] > _LONGEST_SCAN:
             raise NotImplementedError("a long scan")
-        terms = _split(converted(program.stored(x), "vec"), [1] * shape[dim], dim)
+        terms = split(converted(program.stored(x), "vec"), [1] * shape[dim], dim)
         totals = itertools.accumulate(terms, functools.partial(apply, program, FORMS[name]))
         return _cat(program, shape, list(totals), dim)
 
@@ -283,7 +195,7 @@ def _empty(program: Program, shape: Shape, *_: Any, **__: Any) -> Value:
     return constant(0).broadcast(shape)
 
 
-_VIEWS: dict[str, Callable[..., Value]] = {
+VIEWS: dict[str, Callable[..., Value]] = {
     **dict.fromkeys(["view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "clone"], _reshape),
     "expand": _expand,
     "permute": _permute,
@@ -293,7 +205,7 @@ _VIEWS: dict[str, Callable[..., Value]] = {
     "select": _select,
     "as_strided": _stored,
 }
-_OTHERS: dict[str, Callable[..., Value]] = {
+OTHERS: dict[str, Callable[..., Value]] = {
     "_to_copy": _reshape,
     "copy": lambda program, shape, _, source, *__: _expand(program, shape, source),
     "full": _full,

@@ -35,6 +35,20 @@ INLINE vec at_least(vec x, vec low) { return low > x ? low : x; }
 INLINE vec at_most(vec x, vec high) { return high < x ? high : x; }
 #endif
 
+// `x` as it would be in memory: a product in it cannot be fused with a sum that follows.
+INLINE vec rounded(vec x) {
+#if defined(__x86_64__)
+  asm("" : "+v"(x));
+#elif defined(__aarch64__)
+  asm("" : "+w"(x));
+#else
+  asm("" : "+m"(x));
+#endif
+  return x;
+}
+
+INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
 // An index that may count from the end. Whatever it is, no memory beyond the tensor is touched.
 INLINE int64_t wrap(int64_t i, int64_t size) {
   i += i < 0 ? size : 0;
