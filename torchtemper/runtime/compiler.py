@@ -12,6 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.runtime.checks import TemperWarning
+from torchtemper.runtime.lanes import normals
 from torchtemper.runtime.lanes.kernel import LaneKernel
 from torchtemper.runtime.signature import Signature
 from torchtemper.runtime.tracing import Noise, TensorFunction, Trace, trace
@@ -159,14 +160,24 @@ def _build_in_lanes(
     replayed = noise.in_order(Generator().manual_seed(0), count)
     _check_agreement(graph(count, 1, [*replayed, *constants, *probes]), expected)
     return lambda generator, n, times, args: graph(
-        n, times, [*noise.draw(generator, n), *constants, *args]
+        n, times, [*_noise_for_lanes(noise, generator, n), *constants, *args]
     )
+
+
+def _noise_for_lanes(noise: Noise, generator: Generator | None, n: int) -> list[Tensor]:
+    return [
+        normals.standard_normal(n * size, generator)
+        if draw is torch.randn and dtype == torch.float32
+        else draw(n * size, generator=generator, dtype=dtype, device=device)
+        for (draw, dtype, device), size in noise.totals.items()
+    ]
 
 
 def _make_lane_recipe(
     fn: RandomFunction, one: Sequence[Tensor], own: Sequence[bool], signature: Signature
 ) -> _Recipe:
     traced = trace(lambda *args: fn(None, *args), one, batch=False)
+    normals.compiled()  # if this fails, it must be now and not in the middle of a run
     drawn = traced.noise.draw(Generator())
     examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
     flags = [True] * len(drawn) + [False] * len(traced.constants) + list(own)

@@ -40,8 +40,8 @@ class Noise:
         self.totals[kind] = start + size
         return start
 
-    def draw(self, generator: Generator | None, n: int = 1) -> list[Tensor]:
-        return [_draw(kind, n * size, generator) for kind, size in self.totals.items()]
+    def draw(self, generator: Generator | None) -> list[Tensor]:
+        return [_draw(kind, size, generator) for kind, size in self.totals.items()]
 
     def in_order(self, generator: Generator, n: int = 1) -> list[Tensor]:
         """The very numbers that the function itself would draw from `generator`."""

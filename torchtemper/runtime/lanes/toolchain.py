@@ -29,11 +29,15 @@ def build(source: str) -> ctypes.CDLL:
         return ctypes.CDLL(str(library))
 
 
+def read(name: str) -> str:
+    """One of the C++ files beside this one."""
+    return (resources.files(__package__) / name).read_text(encoding="utf-8")
+
+
 def _preamble() -> str:
     zipped = [str(side + lane) for lane in range(WIDTH) for side in (0, WIDTH)]
     return (
         f"#define LANES {WIDTH}\n"
         f"#define ZIP_LOW {', '.join(zipped[:WIDTH])}\n"
-        f"#define ZIP_HIGH {', '.join(zipped[WIDTH:])}\n"
-        + (resources.files(__package__) / "vectors.h").read_text(encoding="utf-8")
+        f"#define ZIP_HIGH {', '.join(zipped[WIDTH:])}\n" + read("vectors.h")
     )
