@@ -170,7 +170,7 @@ class HMC(ContinuousKernel):
         """The last kinetic energy, infinite after a divergence, and whether zero density was met.
 
         This is apart from `_land` since, in many dimensions, the sum's rounding changes the
-        acceptance, and a compiled piece is refused if it departs from the eager one.
+        acceptance, and Inductor's form of a piece is refused if it departs from the eager one.
         """
         flight, kinetic = _kick(flight, self._force(mass, end), course, end)
         return torch.where(flight.sound, kinetic, math.inf), flight.high == math.inf

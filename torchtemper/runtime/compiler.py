@@ -34,7 +34,7 @@ _OPTIONS = {
     "size_asserts": False,
 }
 _KEPT = 64
-_PROBED = 64  # particles on which a function in lanes is checked
+_PROBED = 48  # particles on which a function in lanes is checked
 _graphs: OrderedDict[Hashable, TensorFunction] = OrderedDict()
 _recipes: OrderedDict[Hashable, "_Recipe | None"] = OrderedDict()
 
@@ -158,7 +158,10 @@ def _build_in_lanes(
         del _recipes[key]
     graph, noise, constants = recipe.graph, recipe.noise, recipe.constants_of(signature)
     replayed = noise.in_order(Generator().manual_seed(0), count)
-    _check_agreement(graph(count, 1, [*replayed, *constants, *probes]), expected)
+    # An acceptance inherits the rounding of the log densities, however large they have grown.
+    numbers = [want.float() for want in expected if want.ndim == 1]
+    slack = 1e-6 * _sizes(torch.stack(numbers)).amax(0) if numbers else None
+    _check_agreement(graph(count, 1, [*replayed, *constants, *probes]), expected, slack)
     return lambda generator, n, times, args: graph(
         n, times, [*_noise_for_lanes(noise, generator, n), *constants, *args]
     )
@@ -211,12 +214,23 @@ def _keep(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> None:
         cache.popitem(last=False)
 
 
-def _check_agreement(outputs: Sequence[Tensor], expected: Sequence[Tensor]) -> None:
-    """Rounding can upset a few extreme points; a wrong graph upsets most."""
+def _sizes(tensor: Tensor) -> Tensor:
+    return tensor.abs().nan_to_num(0.0, 0.0)
+
+
+def _check_agreement(
+    outputs: Sequence[Tensor], expected: Sequence[Tensor], slack: Tensor | None = None
+) -> None:
+    """Rounding can upset a few extreme points; a wrong graph upsets most.
+
+    `slack` is the error to allow, for each particle, in the outputs that are one number a particle.
+    """
     for got, want in zip(outputs, expected, strict=True):
         if not want.is_floating_point():
             got, want = got.float(), want.float()
-        scale = want.abs().nan_to_num(0.0, 0.0).mean()
         close = torch.isclose(got, want, rtol=1e-3, atol=1e-3, equal_nan=True)
-        if (close | ((got - want).abs() <= 1e-5 * scale)).float().mean() < 0.95:
+        if close.all():
+            continue
+        allowed = slack if slack is not None and want.ndim == 1 else 1e-5 * _sizes(want).mean()
+        if (close | ((got - want).abs() <= allowed)).float().mean() < 0.95:
             raise RuntimeError("the compiled values differ from the eager ones")

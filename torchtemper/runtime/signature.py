@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+_SEQUENCES = (tuple, list)
+
 
 class Signature(TorchDispatchMode):
     """Notes each operation run under it, with its numbers and the origin of its tensors.
@@ -36,16 +38,18 @@ class Signature(TorchDispatchMode):
         if func is torch.ops.aten.lift_fresh.default:  # a literal, as in torch.tensor([1.0, 2.0])
             self._steps.append((_layout(args[0]), args[0].cpu().numpy().tobytes()))
         else:
-            self._steps.append((func, self._describe([args, list((kwargs or {}).items())])))
+            self._steps.append(
+                (func, self._describe(args), *map(self._describe, (kwargs or {}).items()))
+            )
         output = func(*args, **(kwargs or {}))
-        self._name(output if isinstance(output, tuple | list) else [output])
+        self._name(output if isinstance(output, _SEQUENCES) else [output])
         return output
 
     def _describe(self, item: Any) -> Hashable:
-        if isinstance(item, tuple | list):
-            return tuple(self._describe(part) for part in item)
         if not isinstance(item, Tensor):
-            return "generator" if isinstance(item, torch.Generator) else repr(item)
+            if isinstance(item, _SEQUENCES):
+                return tuple(map(self._describe, item))
+            return "generator" if type(item) is torch.Generator else repr(item)
         if id(item) not in self._origins:
             self.captured.append(item)
             self._steps.append(_layout(item))

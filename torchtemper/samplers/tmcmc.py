@@ -85,14 +85,14 @@ class TMCMC(SMC):
             return super()._advance(walker, state)
         old = state.population
         beta = self.schedule.next_beta(walker.path, old.particles, old.log_weights, state.beta)
-        weighed, length, ess = weigh(walker.path, old, beta)
+        weighed, increments, ess = weigh(walker.path, old, beta)
         picks = systematic(weighed.log_weights.softmax(0), len(old), walker.generator)
         copies = weighed.copied(picks)
         move = _chain_copies(walker, copies.particles, picks)
         moved = share_moved(walker.path, copies.particles, move.particles, copies.weights)
         population = copies.moved_to(move.particles)
         acceptance = move.acceptance.mean()
-        level = Level(population, ess, length, acceptance, moved, True, evidence(population))
+        level = Level(population, ess, increments, acceptance, moved, True, evidence(population))
         row = {"beta": beta, **level.row(), "moves": 1, "resampled": True}
         row |= support_row(walker.path, population, state.beta)
         return SMCState(state.plan, population, beta, state.level + 1), row

@@ -91,7 +91,8 @@ class GaussianLikelihood(Likelihood):
     def forward(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
         scale = self.noise(output, points)
         constant = scale.log() + 0.5 * math.log(2 * math.pi)
-        return _each_row(-0.5 * ((output - y) / scale).square() - constant)
+        error = (output - y) * (math.sqrt(0.5) / scale)
+        return _each_row(-constant - error * error)
 
     def noise(self, output: Tensor, points: Named) -> Tensor:
         if self.scale is not None:

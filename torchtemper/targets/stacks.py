@@ -89,7 +89,9 @@ def _product(weight: Tensor, h: Tensor) -> Tensor:
     if is_tracing() and h.ndim == 2 and inputs <= _FEW_INPUTS:
         # Spelled out, a layer fuses with the next, and its activations never reach memory.
         columns = zip(weight.unsqueeze(-1).unbind(-2), h.unsqueeze(-3).unbind(-2), strict=True)
-        return functools.reduce(torch.add, (column * row for column, row in columns))
+        terms = [column * row for column, row in columns]
+        halves = terms[::2], terms[1::2]  # two short sums wait less than one long one
+        return _total([_total(half) for half in halves] if inputs > 3 else terms)
     # Tiny batched matrix products are far slower than multiplying and summing.
     if outputs == 1 and h.ndim == 3:
         return (weight.mT * h).sum(1, keepdim=True)
@@ -98,6 +100,10 @@ def _product(weight: Tensor, h: Tensor) -> Tensor:
     if h.ndim == 2:  # the rows are the same for every draw: one large product
         return (weight.reshape(-1, inputs) @ h).reshape(*weight.shape[:-1], -1)
     return weight @ h
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, terms)
 
 
 def _plain_layers(module: nn.Module) -> dict[str, nn.Module]:

@@ -25,7 +25,7 @@ class Level:
 
     Attributes:
         ess: The effective sample size before any resampling.
-        length: √log(E[g²]/E[g]²) of the step's weight factors g.
+        increments: The logs of the step's weight factors.
         acceptance: The kernel's weighted mean acceptance.
         moved: The weighted share of particles that changed, in the coordinate where it is least.
         figures: What else was asked to be measured on the population.
@@ -33,7 +33,7 @@ class Level:
 
     population: Population
     ess: Tensor
-    length: Tensor
+    increments: Tensor
     acceptance: Tensor
     moved: Tensor
     resampled: bool
@@ -76,12 +76,12 @@ def like_the_reference(path: Path, start: Tensor) -> Tensor:
 
 
 def weigh(path: Path, population: Population, beta: float) -> tuple[Population, Tensor, Tensor]:
-    """The population reweighted to `beta`, the length of that step, and the ESS after it."""
+    """The population reweighted to `beta`, the logs of its weight factors, and its ESS."""
     level = population.particles.z.new_full((), beta)
-    weighed, length, ess = path._account(_weigh, population, level)
+    weighed, increments, ess = path._account(_weigh, population, level)
     if math.isnan(ess) and weighed.extinct:
         raise no_support_error(path, len(population), beta)
-    return weighed, length, ess
+    return weighed, increments, ess
 
 
 def _weigh(path: Path, population: Population, beta: Tensor) -> tuple[Population, Tensor, Tensor]:
@@ -89,7 +89,12 @@ def _weigh(path: Path, population: Population, beta: Tensor) -> tuple[Population
     weighed = replace(
         population, particles=particles, log_weights=population.log_weights + increments
     )
-    return weighed, discrepancy(population.log_weights, increments).sqrt(), weighed.ess
+    return weighed, increments, weighed.ess
+
+
+def step_length(before: Population, increments: Tensor) -> Tensor:
+    """√log(E[g²]/E[g]²) of a step's weight factors g."""
+    return discrepancy(before.log_weights, increments).sqrt()
 
 
 def anneal(
@@ -102,7 +107,7 @@ def anneal(
     measure: Measure | None = None,
 ) -> Level:
     """One level. The particles are resampled if the ESS falls to the share `resample_below`."""
-    population, length, ess = weigh(walker.path, population, beta)
+    population, increments, ess = weigh(walker.path, population, beta)
     resample = resample_below >= 1 or (
         resample_below > 0 and bool(ess <= resample_below * len(population))
     )
@@ -113,7 +118,7 @@ def anneal(
     acceptance, moved, figures = walker.path._account(
         _assess, after, population.particles, move.acceptance, measure
     )
-    return Level(after, ess, length, acceptance, moved, resample, figures)
+    return Level(after, ess, increments, acceptance, moved, resample, figures)
 
 
 def _assess(

@@ -18,7 +18,14 @@ from torchtemper.runtime.records import record
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp, normalize
-from torchtemper.walks.annealing import anneal, begin, no_support_error, share_moved, weigh
+from torchtemper.walks.annealing import (
+    anneal,
+    begin,
+    no_support_error,
+    share_moved,
+    step_length,
+    weigh,
+)
 from torchtemper.walks.population import Population
 from torchtemper.walks.walker import Walker
 
@@ -137,7 +144,8 @@ def explore(
         if beta == 1 or done == schedule.max_levels or (done and stop(population)):
             return None
         beta = schedule.next_beta(path, population.particles, population.log_weights, beta)
-        population, length, _ = weigh(path, population, beta)
+        population, increments, _ = weigh(path, population, beta)
+        length = step_length(survey.population, increments)
         betas, lengths = [*survey.betas, beta], [*survey.lengths, float(length)]
         survey = replace(survey, betas=betas, lengths=lengths)
         return mixed(survey, population, survey.table.tunings[-1])
@@ -208,8 +216,8 @@ def _measure(
             return None
         (population, figures), beta = state, betas[done]
         level = anneal(walker, population, beta, table.at(beta), resample_below=0.5)
-        log_z = level.population.log_z
-        figures[done] = torch.stack([level.length, log_z])  # beyond what the old state counts
+        length, log_z = step_length(population, level.increments), level.population.log_z
+        figures[done] = torch.stack([length, log_z])  # beyond what the old state counts
         walker.report(stage, done / (len(betas) - 1), {"beta": beta, "log_z": log_z})
         return level.population, figures
 
