@@ -100,7 +100,7 @@ def test_a_step_moves_and_counts_as_an_eager_one_does(steps):
 
 
 def test_the_rounding_of_a_large_log_density_does_not_get_a_kernel_refused():
-    y = torch.randn(20_000)
+    y = 3 * torch.randn(20_000)
     target = tt.Posterior(Normal(0.0, 1.0), lambda x: -2 * (x[:, None] - y).square().sum(1))
     z, kernel = y.mean() + 0.005 * torch.randn(64, 1), tt.HMC(0.007, 3, adapt=False)
     assert step(target, kernel, z, True)[1] == {"_travel"}
