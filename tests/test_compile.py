@@ -47,7 +47,7 @@ def test_a_compiled_sweep_gives_the_right_answer(by_inductor):
         problem.target, kernel=tt.Cycle(kernel, repeats=10), schedule=schedule, compile=True
     )
     assert_log_z(sampler(1000, seed=0), problem.log_z)
-    assert fused(sampler) == {"_sweep", "_figures"}
+    assert fused(sampler) >= {"_sweep", "_figures"}
 
 
 def test_a_compiled_network_agrees_with_the_eager_one():

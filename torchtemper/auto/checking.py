@@ -8,7 +8,9 @@ from torchtemper.auto.estimating import Estimate, Route
 from torchtemper.auto.exploring import Findings
 from torchtemper.auto.job import Job
 from torchtemper.kernels import metric
+from torchtemper.kernels.base import Tuning
 from torchtemper.paths.fitted import FittedPath
+from torchtemper.paths.particles import Particles
 from torchtemper.samplers import diagnostics
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
@@ -110,14 +112,25 @@ def _funnel(job: Job, route: Route, pooled: Estimate) -> list[str]:
         return []
     # A hierarchical prior has the same neck, and its own draws may cover it.
     share = walker.path.prior_share if isinstance(walker.path, FittedPath) else 1.0
-    odds = -job.path.increment(seen[steepest.indices], 0.0).median() - pooled.log_z
-    if odds < math.log(share * len(pooled) / 10):
+    neck = seen[steepest.indices]
+    odds = -job.path.increment(neck, 0.0).median() - pooled.log_z
+    # Annealing alone reaches only the mouth of a neck that the likelihood makes.
+    dug = share == 1 and _made_by_likelihood(neck, seen, tuning)
+    if odds < math.log(share * len(pooled) / 10) and not dug:
         return []
     return [
-        f"Parts of the posterior are {ratio:.0f} times steeper than its bulk, as in a funnel. A "
-        "few per cent of the mass may lie out of reach, which the standard errors "
+        f"Parts of the posterior are {ratio:.0f} times steeper than its bulk, as in a funnel. "
+        "Some of the mass may lie out of reach, which the standard errors "
         "leave out. Reparametrise the model, for example in a non-centred form."
     ]
+
+
+def _made_by_likelihood(neck: Particles, bulk: Particles, tuning: Tuning) -> bool:
+    """The likelihood is steeper there than the prior and, unlike at a wall, in places high."""
+    assert neck.term_gradients is not None
+    prior, likelihood = (metric.pull(tuning, g).norm(dim=1) for g in neck.term_gradients.unbind(1))
+    higher = neck.terms[:, -1].max() > bulk.terms[:, -1].median() + 1
+    return bool(higher and (likelihood / prior).median() > _STEEPEST)
 
 
 def _batches_disagree(pooled: Estimate) -> list[str]:

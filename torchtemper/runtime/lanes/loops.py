@@ -140,7 +140,7 @@ def _reduce(elements: list[tuple[Statement, Index]], sizes: Shape) -> tuple[list
     return lines, terms
 
 
-def _runs(counter: str, size: int) -> list[str]:
+def _runs(counter: str, size: int) -> Sequence[str]:
     """Nested loops over one axis. None is long, so the rounding errors of a sum stay small."""
     steps = [1]
     while size > 2 * _RUN * steps[-1]:
