@@ -120,8 +120,8 @@ def _funnel(job: Job, route: Route, pooled: Estimate) -> list[str]:
         return []
     return [
         f"Parts of the posterior are {ratio:.0f} times steeper than its bulk, as in a funnel. "
-        "Some of the mass may lie out of reach, which the standard errors "
-        "leave out. Reparametrise the model, for example in a non-centred form."
+        "Some of the mass may lie out of reach, which the standard errors leave out. "
+        "Reparametrise the model, for example in a non-centred form."
     ]
 
 
