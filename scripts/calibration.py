@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -10,10 +11,10 @@ import torchtemper as tt
 from torchtemper.problems.shapes import SHAPES, Shape
 
 
-def run(method: str, shape: Shape, seed: int, n: int) -> tt.Result:
+def run(method: str, shape: Shape, seed: int, n: int, compile: Any) -> tt.Result:
     if method == "sample":
-        return tt.sample(shape.target, seed=seed, progress=False)
-    return getattr(tt, method)(shape.target, progress=False)(n, seed=seed)
+        return tt.sample(shape.target, seed=seed, compile=compile, progress=False)
+    return getattr(tt, method)(shape.target, compile=compile, progress=False)(n, seed=seed)
 
 
 def score(shape: Shape, result: tt.Result) -> list[float]:
@@ -47,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--targets", nargs="+", choices=makers, default=list(makers))
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--n", type=int, default=1024, help="for the samplers")
+    parser.add_argument("--compile", action="store_const", const=True, default="auto")
     args = parser.parse_args(argv)
     if unknown := [method for method in args.methods if method not in tt.__all__]:
         parser.error(f"no such method: {unknown}")
@@ -63,7 +65,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             for name in args.targets:
                 shape = makers[name]()
                 scores = [
-                    score(shape, run(method, shape, seed, args.n)) for seed in range(args.seeds)
+                    score(shape, run(method, shape, seed, args.n, args.compile))
+                    for seed in range(args.seeds)
                 ]
                 print(row(f"{method}, {name}" + " (easy)" * shape.easy, scores), flush=True)
                 every += scores
