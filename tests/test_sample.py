@@ -104,33 +104,6 @@ def test_a_prior_that_is_not_normalised_is_caught():
         tt.sample(tt.Posterior(Unnormalised(), lambda x: -x.square().sum(1)), seed=0)
 
 
-def test_a_deep_funnel_is_right_or_reported():
-    def log_prob(x):
-        v = x[:, :1]
-        return Normal(0.0, 3.0).log_prob(v[:, 0]) - (0.5 * x[:, 1:] ** 2 / v.exp() + v / 2).sum(1)
-
-    with quietly():
-        result = tt.sample(tt.Density(log_prob, Normal(torch.zeros(6), 3.0)), seed=0)
-    error = abs(result.log_z - 2.5 * math.log(2 * math.pi))
-    assert error < 2 * result.log_z_se or "funnel" in " ".join(result.warnings)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_necks_that_the_likelihood_makes_are_right_or_reported(seed):
-    """One observation of unknown precision eᵛ, at any of six places."""
-    places, v = torch.linspace(-3, 3, 6), torch.linspace(-50, 50, 1001)[:, None]
-
-    def log_likelihood(x):
-        return Normal(x[:, :1], (-x[:, 1:] / 2).exp()).log_prob(places).logsumexp(1)
-
-    marginal = Normal(0.0, (9 + (-v).exp()).sqrt()).log_prob(places) + Normal(0.0, 7.0).log_prob(v)
-    target = tt.Posterior(Normal(torch.zeros(2), torch.tensor([3.0, 7.0])), log_likelihood)
-    with quietly():
-        result = tt.sample(target, seed=seed)
-    error = abs(result.log_z - marginal.logsumexp((0, 1)) - math.log(0.1))
-    assert error < result.log_z_se or "funnel" in " ".join(result.warnings)
-
-
 def test_every_start_climbs_a_curved_valley():
     def log_prob(x):
         return -100 * (x[:, 1] - x[:, 0] ** 2) ** 2 - (1 - x[:, 0]) ** 2

@@ -7,17 +7,12 @@ import torch
 from torchtemper.auto.estimating import Estimate, Route
 from torchtemper.auto.exploring import Findings
 from torchtemper.auto.job import Job
-from torchtemper.kernels import metric
-from torchtemper.kernels.base import Tuning
 from torchtemper.paths.fitted import FittedPath
-from torchtemper.paths.particles import Particles
-from torchtemper.samplers import diagnostics
+from torchtemper.samplers import diagnostics, necks
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.weights import log_mean_exp
 from torchtemper.targets.factors import Joint
-
-_STEEPEST = 5.0  # a normal gives 4.2 in one dimension, and 2.1 in four
 
 
 def signs_of_missed_mass(job: Job, found: Findings, route: Route, pooled: Estimate) -> list[str]:
@@ -99,38 +94,18 @@ def _unreached_modes(job: Job, found: Findings, pooled: Estimate) -> list[str]:
 
 
 def _funnel(job: Job, route: Route, pooled: Estimate) -> list[str]:
-    """Neither a fit nor HMC goes far into a narrow neck, and the weights do not show it."""
     walker, table = route.walker, route.table
-    picks = systematic(pooled.log_weights.softmax(0), 2048, job.generator)
+    picks = systematic(pooled.log_weights.softmax(0), necks.DRAWS, job.generator)
     seen = job.path.evaluate(pooled.z[picks], 1.0, gradient=True)
-    assert seen.gradient is not None
     tuning = walker.kernel.initial_tuning(seen.z) if table is None else table.at(1.0)
-    steepness = metric.pull(tuning, seen.gradient).norm(dim=1)
-    steepest = steepness.topk(10)
-    ratio = steepest.values[-1] / steepness.median()
-    if not ratio > (_STEEPEST if job.target.dim > 3 else _STEEPEST + 2):
+    neck = necks.find_neck(seen, torch.arange(len(seen), device=picks.device), tuning)
+    if neck is None:
         return []
     # A hierarchical prior has the same neck, and its own draws may cover it.
     share = walker.path.prior_share if isinstance(walker.path, FittedPath) else 1.0
-    neck = seen[steepest.indices]
-    odds = -job.path.increment(neck, 0.0).median() - pooled.log_z
-    # Annealing alone reaches only the mouth of a neck that the likelihood makes.
-    dug = share == 1 and _made_by_likelihood(neck, seen, tuning)
-    if odds < math.log(share * len(pooled) / 10) and not dug:
-        return []
-    return [
-        f"Parts of the posterior are {ratio:.0f} times steeper than its bulk, as in a funnel. "
-        "Some of the mass may lie out of reach, which the standard errors leave out. "
-        "Reparametrise the model, for example in a non-centred form."
-    ]
-
-
-def _made_by_likelihood(neck: Particles, bulk: Particles, tuning: Tuning) -> bool:
-    """The likelihood is steeper there than the prior and, unlike at a wall, in places high."""
-    assert neck.term_gradients is not None
-    prior, likelihood = (metric.pull(tuning, g).norm(dim=1) for g in neck.term_gradients.unbind(1))
-    higher = neck.terms[:, -1].max() > bulk.terms[:, -1].median() + 1
-    return bool(higher and (likelihood / prior).median() > _STEEPEST)
+    odds = -job.path.increment(neck.particles, 0.0).median() - pooled.log_z
+    covered = odds < math.log(share * len(pooled) / 10)
+    return [] if covered and not (share == 1 and neck.made_by_likelihood) else neck.warnings()
 
 
 def _batches_disagree(pooled: Estimate) -> list[str]:

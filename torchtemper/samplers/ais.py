@@ -128,9 +128,7 @@ class AIS(Sampler[_State]):
         result.levels = {
             beta: self._weigh_runs([z], w, beta) for beta, (z, w) in state.kept.items()
         }
-        result.warnings += diagnostics.annealing_faults(
-            walker.path, population, history, state.plan
-        )
+        result.warnings += diagnostics.annealing_faults(walker, population, history, state.plan)
         return result
 
 

@@ -5,12 +5,14 @@ from torch import Tensor
 
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
+from torchtemper.samplers.necks import unreached_neck
 from torchtemper.samplers.tails import unreached_tails
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import normalize
 from torchtemper.targets.inspection import lost_columns
 from torchtemper.walks.pilot import Plan
 from torchtemper.walks.population import Population
+from torchtemper.walks.walker import Walker
 
 
 def low_ess(ess: Tensor, n: int) -> list[str]:
@@ -94,16 +96,17 @@ def pilot_disagrees(estimates: list[list[float]], log_z: Tensor, log_z_se: Tenso
 
 
 def annealing_faults(
-    path: Path, population: Population, history: dict[str, list[float]], plan: Plan
+    walker: Walker, population: Population, history: dict[str, list[float]], plan: Plan
 ) -> list[str]:
     """The checks that suit any population carried along a path."""
-    betas = history.get("beta", [])
+    path, betas = walker.path, history.get("beta", [])
     found = stuck_kernel(history.get("moved", []), betas)
     lost = lost_support(history.get("unreachable", []))
     found += lost_precision(path, population.particles, population.log_weights)
     if betas[-1:] == [1]:
         found += pilot_disagrees(plan.estimates, population.log_z, population.log_z_se)
         lost = lost or unreached_tails(path, population, history)
+        found += unreached_neck(walker, population, plan.table.at(1.0))
     return found + lost
 
 

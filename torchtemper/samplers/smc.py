@@ -124,7 +124,5 @@ class SMC(Sampler[SMCState]):
         result.warnings += diagnostics.heavy_tail(k, log_weights)
         if any(history.get("resampled", [])):
             result.warnings += diagnostics.collapsed_ancestry(population.families, n)
-        result.warnings += diagnostics.annealing_faults(
-            walker.path, population, history, state.plan
-        )
+        result.warnings += diagnostics.annealing_faults(walker, population, history, state.plan)
         return result
