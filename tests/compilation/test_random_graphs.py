@@ -189,27 +189,41 @@ def _slow_graphs_too(monkeypatch):
     monkeypatch.setattr(kernel, "_WASTE", (math.inf, 0))
 
 
-def faults_of(seed, dtype):
-    """A line for each wrong output of one kernel's graphs."""
+def faults_of(seed, dtype, copies=1):
+    """A line for each wrong output of one kernel's graphs.
+
+    Many `copies` of a graph, each with data and a number of its own, come to share their code.
+    """
     chooser = random.Random(f"{seed} {dtype}")
     generator = torch.Generator().manual_seed(seed)
-    graphs = [random_graph(chooser) for _ in range(GRAPHS_A_KERNEL)]
+    graphs = [random_graph(chooser) for _ in range(GRAPHS_A_KERNEL if copies == 1 else 3)]
     a, b = random_inputs(dtype, generator)
-    data = torch.randn(SHAPE, dtype=dtype, generator=generator)
+    data = torch.randn(copies, *SHAPE, dtype=dtype, generator=generator)
+    cases = [(steps, copy) for steps in graphs for copy in range(copies)]
+
+    def of_case(steps, copy, a, b):
+        a, b = (a, b) if copies == 1 else (a * 0.5**copy, b * -(0.5**copy))
+        return outputs_of(steps, a, b, data[copy])
 
     def outputs(a, b):
-        return [output for steps in graphs for output in outputs_of(steps, a, b, data)]
+        made = []
+        for case in cases:
+            waits = made and copies > 1  # for the copy before, as in a loop over time steps
+            gate = sum(x.sum() for x in made[-3:]) > 0 if waits else None
+            made += of_case(*case, *(x.where(gate, x) if waits else x for x in (a, b)))
+        return made
 
     one = [a[:1].clone(), b[:1].clone()]
     traced = tracing.trace(outputs, one, batch=False)
     roles = [Role.SHARED] * len(traced.constants) + [Role.OWN] * 2
     compiled = kernel.SimdKernel(traced.graph, [*traced.constants, *one], roles)
     got = compiled(POINTS, 1, [*traced.constants, a, b])
+    assert copies == 1 or "w + integers[" in compiled.source
     faults = []
-    for number, steps in enumerate(graphs):
+    for number, (steps, copy) in enumerate(cases):
         with Nudged() as mode:
-            nudged = [outputs_of(steps, a, b, data) for _ in range(8)]
-        for place, want in enumerate(outputs_of(steps, a, b, data)):
+            nudged = [of_case(steps, copy, a, b) for _ in range(8)]
+        for place, want in enumerate(of_case(steps, copy, a, b)):
             own = got[3 * number + place]
             wrong = wrong_elements(own, want, [each[place] for each in nudged], place > 0)
             wrong[mode.overflows] = False
@@ -222,9 +236,10 @@ def faults_of(seed, dtype):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["float32", "float64"])
+@pytest.mark.parametrize("copies", [1, 10])
 @pytest.mark.parametrize("seed", range(KERNELS))
-def test_random_graphs_agree_with_pytorch(seed, dtype):
-    faults = faults_of(seed, dtype)
+def test_random_graphs_agree_with_pytorch(seed, copies, dtype):
+    faults = faults_of(seed, dtype, copies)
     assert not faults, "\n".join(faults)
 
 

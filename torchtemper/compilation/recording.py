@@ -60,6 +60,13 @@ def run(graph: Graph, *inputs: Tensor) -> list[Tensor]:
     return [values[node] for node in returned]
 
 
+def drop_unused(graph: Graph) -> None:
+    """As `Graph.eliminate_dead_code`, which takes a third as long as recording does."""
+    for node in reversed(graph.nodes):
+        if not (node.users or node.is_impure() or is_random(node)):
+            graph.erase_node(node)
+
+
 class _Hidden(Tensor):
     """A real tensor that refuses `numpy` and `tolist`, as any with `__torch_dispatch__` does."""
 
@@ -94,6 +101,9 @@ class _Recorder(PlainMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if func is _aten.detach.default and id(args[0]) in self._nodes:
+            with torch._C._DisableTorchDispatch():
+                return self._adopt(func(*args), self._nodes[id(args[0])])
         # The mode is off inside this method. Its own `with` would take most of the time.
         torch._C._push_on_torch_dispatch_stack(self)
         try:
@@ -120,8 +130,12 @@ class _Recorder(PlainMode):
         with torch._C._DisableTorchDispatch():
             return self._adopt(func(*args, **kwargs), node, func._schema.is_mutable)
 
-    def _add(self, kind: str, target: Any, args: Any = None, kwargs: Any = None) -> Node:
-        return self.graph.create_node(kind, target, args, kwargs, f"n{len(self.graph.nodes)}")
+    def _add(self, kind: str, target: Any, args: Any = (), kwargs: Any = None) -> Node:
+        node = self.graph.create_node(kind, target, name=f"n{len(self.graph.nodes)}")
+        node.args = args  # given above, they would be searched for symbols, at twice the cost
+        if kwargs:
+            node.kwargs = kwargs
+        return node
 
     def _capture(self, tensor: Tensor) -> Node:
         if type(tensor) not in (Tensor, torch.nn.Parameter):

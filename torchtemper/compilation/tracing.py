@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.compilation.formulas import BATCH_FORMULAS, FORMULAS, in_memory
-from torchtemper.compilation.recording import is_random, record
+from torchtemper.compilation.recording import drop_unused, is_random, record
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import without_validation
 
@@ -124,7 +124,7 @@ def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> T
             graph, captured = (_record_batch if batch else record)(fn, inputs)
     finally:
         _tracing.reset(token)
-    graph.eliminate_dead_code(lambda node: node.is_impure() or is_random(node))
+    drop_unused(graph)
     constants, literals = _lift_constants(graph, captured)
     return Trace(graph, _lift_noise(graph), constants, literals)
 

@@ -50,6 +50,7 @@ class SimdFunction:
             expected = fn(Generator().manual_seed(0), *probes)
         recipe = _recipe(recipes, signature, expected, fn, self._some(inputs, 1), roles)
         self._kernel, self._noise = recipe.graph, recipe.noise
+        self.operations = self._kernel.operations
         self._constants = recipe.constants_of(signature)
         replayed = self._noise.in_order(Generator().manual_seed(0), n := len(probes[0]))
         got = self._kernel(n, 1, [*replayed, *self._constants, *self._packed(probes)])

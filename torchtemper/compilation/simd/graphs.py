@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 
-from torchtemper.compilation.recording import record, run
+from torchtemper.compilation.recording import drop_unused, record, run
 from torchtemper.compilation.simd.decompositions import decompose
 
 _aten = torch.ops.aten
+_MANY_SELECTIONS = 4  # from one tensor; with fewer, the zeros around each cost little
+_LEAST_SELECTED = 0.25  # of its slices, as each of the others takes a statement too
 _OUT_OF_PLACE = {
     _aten.masked_fill_.Scalar: _aten.masked_fill.Scalar,
+    _aten.logical_and_.default: _aten.logical_and.default,
     _aten.add_.Tensor: _aten.add.Tensor,
     _aten.sub_.Tensor: _aten.sub.Tensor,
     _aten.mul_.Tensor: _aten.mul.Tensor,
@@ -28,6 +31,8 @@ def in_core_operations(traced: Graph, examples: Sequence[Tensor]) -> Graph:
     pure: Callable[..., Sequence[Tensor]] = functools.partial(run, traced)
     if any(_writes(node) for node in traced.nodes):
         pure = torch.func.functionalize(pure)
+    else:
+        _stack_selections(traced)
     graph, captured = record(pure, examples, decompose)
     if captured:
         raise NotImplementedError("a decomposition with a tensor of its own")
@@ -36,7 +41,7 @@ def in_core_operations(traced: Graph, examples: Sequence[Tensor]) -> Graph:
         key = repr((node.target, node.args, node.kwargs))
         if node.op == "call_function" and first.setdefault(key, node) is not node:
             node.replace_all_uses_with(first[key])
-    graph.eliminate_dead_code()
+    drop_unused(graph)
     return graph
 
 
@@ -55,6 +60,57 @@ def _put_out_of_place(node: Node) -> None:
     fresh &= source.target is not _aten._unsafe_view.default  # whose schema hides its alias
     if fresh and len(source.users) == 1:
         node.target = _OUT_OF_PLACE[target]
+
+
+def _stack_selections(graph: Graph) -> None:
+    """Put the gradients of `x[:, 0]`, `x[:, 1]`, ... side by side, where autograd adds them up.
+
+    Each term of that sum is as large as `x`, so a loop over time steps would cost their square.
+    """
+    seen = set[Node]()
+    for total in list(reversed(graph.nodes)):
+        if total in seen or not _is_plain_sum(total):
+            continue
+        terms, waiting = list[Any](), list[Any](total.args)
+        while waiting:
+            if _is_plain_sum(term := waiting.pop()) and len(term.users) == 1:
+                seen.add(term)
+                waiting += term.args
+            else:
+                terms.append(term)
+        selections = [t for t in terms if t.target is _aten.select_backward.default]
+        if len(selections) < _MANY_SELECTIONS:
+            continue
+        _, sizes, dim, _ = selections[0].args
+        if len(selections) >= _LEAST_SELECTED * sizes[dim]:
+            with graph.inserting_before(total):
+                total.replace_all_uses_with(_stacked(graph, terms, dim))
+    drop_unused(graph)
+
+
+def _is_plain_sum(node: Node) -> bool:
+    """Of two different tensors, each with the shape and dtype of the result."""
+    if node.target is not _aten.add.Tensor or node.kwargs or len(node.all_input_nodes) != 2:
+        return False
+    values: list[Any] = [each.meta.get("val") for each in (node, *node.all_input_nodes)]
+    return all(v is not None for v in values) and len({(v.shape, v.dtype) for v in values}) == 1
+
+
+def _stacked(graph: Graph, terms: list[Any], dim: int) -> Node:
+    """The sum of `terms`, with the gradients of selections along `dim` as one of them."""
+    length, parts, others = terms[0].meta["val"].shape[dim], dict[int, list[Node]](), []
+    for term in terms:
+        if term.target is _aten.select_backward.default and term.args[2] == dim:
+            parts.setdefault(term.args[3] % length, []).append(term.args[0])
+        else:
+            others.append(term)
+
+    def total(nodes: list[Node]) -> Node:
+        return functools.reduce(lambda *pair: graph.call_function(_aten.add.Tensor, pair), nodes)
+
+    zeros = graph.call_function(_aten.zeros_like.default, (next(iter(parts.values()))[0],))
+    slices = [total(parts.get(index, [zeros])) for index in range(length)]
+    return total([graph.call_function(_aten.stack.default, (slices, dim)), *others])
 
 
 def function_for(graph: Graph, nodes: Sequence[Node]) -> Callable[..., Sequence[Tensor]]:

@@ -25,6 +25,7 @@ _READS: dict[torch.dtype, tuple[Kind, str]] = {
 }
 _MOST_VECTORS = 2**18  # of one thread's work, which is then 16 MiB at most
 _WASTE = 0.25, 2000  # a share of the useful cycles, and so many more
+_LONG_GRAPH, _WASTE_AN_OPERATION = 500, 100  # beyond so many, a batch wastes more in calling each
 
 
 class SimdKernel:
@@ -79,7 +80,9 @@ class SimdKernel:
         program.keep_for(stored.values())
         sums = stored.values() if Role.BLOCK in roles else []
         self._vectors = sum(program.buffers[name][1] for name in (*program.buffers, *sums))
-        if self._vectors > _MOST_VECTORS or program.wasted > _WASTE[0] * program.useful + _WASTE[1]:
+        self.operations = len(core.nodes)
+        allowance = _WASTE[1] + _WASTE_AN_OPERATION * max(0, self.operations - _LONG_GRAPH)
+        if self._vectors > _MOST_VECTORS or program.wasted > _WASTE[0] * program.useful + allowance:
             raise NotImplementedError("it would run faster as a batch")
         self.source = source.write(program, read, loaded, stored)
         self._run = toolchain.build(self.source, program.real).run

@@ -26,6 +26,8 @@ from torchtemper.compilation.tracing import loop_edge_operation
 _WORTH_LEAVING = 2000  # cycles
 _CACHED = 512  # elements of a tensor that will still be in the first cache when it is read
 _WORTH_STORING = {True: 10, False: 24}  # cycles an element, for those and for larger ones
+_LONGEST_FORMULA = {True: 24, False: 96}  # operations, likewise; a loop would chain thousands
+_SUMS = {"sum", "mean", "mm", "bmm"}
 _STEPS = {"eq", "ne", "lt", "le", "gt", "ge", "sign", "floor", "ceil", "_to_copy"}
 
 
@@ -39,6 +41,7 @@ def lower(
     given = zip(graph.find_nodes(op="placeholder"), inputs, strict=True)
     known: dict[Node, Any] = {node: value for node, value in given if value.size}
     shared = {node for node, value in known.items() if not value.varies}
+    exact = _before_steps(graph)
 
     def look_up(node: Node) -> Any:
         if node not in known:
@@ -46,8 +49,12 @@ def lower(
         return known[node]
 
     def value_of(node: Node) -> Any:
-        made = _lower(program, node, *map_arg((node.args, node.kwargs), look_up))
-        if not (isinstance(made, Value) and made.cost and len(node.users) > 1):
+        made = _lower(program, node, node in exact, *map_arg((node.args, node.kwargs), look_up))
+        if not (isinstance(made, Value) and made.cost):
+            return made
+        if len(made.steps) > _LONGEST_FORMULA[made.size <= _CACHED]:
+            return program.stored(made)
+        if len(node.users) == 1:
             return made
         if made.cost >= _WORTH_STORING[made.size <= _CACHED] or _has_extreme_taken(node):
             return program.stored(made)
@@ -87,15 +94,13 @@ def _has_extreme_taken(node: Node) -> bool:
     )
 
 
-def _meets_a_step(node: Node) -> bool:
-    """Whether its last bit can flip a comparison, before a sum has rounded it anyway."""
-    waiting, seen = [node], {node}
-    while waiting:
-        for user in waiting.pop().users.keys() - seen:
-            seen.add(user)
-            if _name(user) not in ("sum", "mean", "mm", "bmm"):
-                waiting.append(user)
-    return any(_name(user) in _STEPS for user in seen)
+def _before_steps(graph: Graph) -> set[Node]:
+    """The nodes whose last bit can flip a comparison, before a sum has rounded it anyway."""
+    found = set[Node]()
+    for node in reversed(graph.nodes):
+        if _name(node) in _STEPS or (node in found and _name(node) not in _SUMS):
+            found.update(node.all_input_nodes)
+    return found
 
 
 def _name(node: Node) -> str | None:
@@ -107,7 +112,7 @@ def _name_of(operation: Any) -> str | None:
     return str(operation).split(".")[1] if str(operation).startswith("aten.") else None
 
 
-def _lower(program: Program, node: Node, arguments: Any, options: Any) -> Any:
+def _lower(program: Program, node: Node, exact: bool, arguments: Any, options: Any) -> Any:
     if node.target is operator.getitem:
         return arguments[0][arguments[1]]
     if node.target is loop_edge_operation():
@@ -126,7 +131,7 @@ def _lower(program: Program, node: Node, arguments: Any, options: Any) -> Any:
         _check_types(program, node)
         if name in OTHERS:
             made = OTHERS[name](program, shape, *arguments, **options)
-        elif name == "div" and not options and not _meets_a_step(node):
+        elif name == "div" and not options and not exact:
             made = quick_quotient(program, *arguments)
         elif name in WITH_OPTIONS:
             made = WITH_OPTIONS[name](program, *arguments, **options)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import torch
 
 from torchtemper.compilation.simd import loops
+from torchtemper.compilation.simd.calls import Functions
 from torchtemper.compilation.simd.values import Program
 
 
@@ -107,22 +108,14 @@ def write(
         start = f" + {_STARTS[role]} * {size}" if role in _STARTS else ""
         return f"({pointer(place)})tensors[{place}]{start}"
 
-    functions: list[str] = []
-
-    def call(block: str) -> str:
-        """In one long function, a compiler would leave the hot loops short of registers."""
-        name, used = f"f{len(functions)}", [place for place in inputs if f"s{place}[" in block]
-        parameters = "".join(f", {pointer(place)} __restrict s{place}" for place in used)
-        functions.append(f"APART void {name}(Work* __restrict w{parameters}) {block}")
-        return f"{name}(w{''.join(f', {address(place)}' for place in used)});"
-
+    sizes = {name: buffers[name][1] for name in stored.values() if sums}
+    buffers |= {f"sum_{name}": buffers[name] for name in sizes}
+    functions = Functions(buffers, {f"s{at}": (pointer(at), address(at)) for at in inputs})
     before, body, after = (
-        "\n".join(map(call, loops.write(stage)))
+        functions.call(loops.write(stage)) if stage else ""
         for stage in loops.around_loop(program.statements, firsts, lasts)
     )
     if sums:
-        sizes = {name: buffers[name][1] for name in stored.values()}
-        buffers |= {f"sum_{name}": buffers[name] for name in sizes}
         main = _SUMS.format(
             before=before,
             additions="\n".join(
@@ -147,4 +140,4 @@ def write(
             stores=transfers("store", stored),
         )
     members = " ".join(f"{kind} {name}[{size}];" for name, (kind, size) in buffers.items())
-    return _HEAD.format(buffers=members, functions="\n".join(functions)) + main
+    return _HEAD.format(buffers=members, functions="\n".join(functions.definitions)) + main

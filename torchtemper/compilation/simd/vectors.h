@@ -135,7 +135,10 @@ INLINE vec vexp(vec x) {
   return rest * (vec)((half + BIAS) << FRACTION) * (vec)((power - half + BIAS) << FRACTION);
 }
 
-INLINE vec vexpm1(vec x) { return vabs(x) < 0.34f ? expm1_near_zero(x) : vexp(x) - 1.f; }
+INLINE vec vexpm1(vec x) {
+  vec near = x == 0.f ? x : expm1_near_zero(x);  // the series would lose the sign of -0
+  return vabs(x) < 0.34f ? near : vexp(x) - 1.f;
+}
 
 INLINE vec vtanh(vec x) {
   vec e = vexpm1(-2.f * vabs(x));
