@@ -14,6 +14,8 @@ from torchtemper.paths.particles import Particles
 from torchtemper.stats.weights import discrepancy
 from torchtemper.utils import checks
 
+_SECANT_GAIN = 0.8  # the most of its miss that a step of the search may leave, or the next bisects
+
 
 def linear_schedule(levels: int) -> Tensor:
     """A schedule of evenly spaced values of β.
@@ -136,14 +138,18 @@ class AdaptiveSchedule:
             return 1.0
         low, high = math.log(least), math.log(1 - beta)
         guess = min(math.log(beta), high - 0.7) if beta else high - 0.7
-        for attempt in range(100):
+        slope, last = 2.0, None  # of log cost in log step: a short step costs its square
+        for _ in range(100):
             found = cost(math.exp(guess)) - unavoidable
             low, high = (low, guess) if found > goal else (guess, high)
             if abs(found - goal) < 1e-3 * goal or high - low < 1e-4:
                 return min(1.0, beta + math.exp(guess if found < 2 * goal else low))
-            # The cost of a short step grows as its square. Bisect where that is no guide.
-            guess += 0.5 * math.log(goal / found) if 0 < found < math.inf else math.inf
-            if attempt % 3 == 2 or not low < guess < high:
+            excess = math.log(found / goal) if 0 < found < math.inf else math.nan
+            stalled = last is not None and not abs(excess) < _SECANT_GAIN * abs(last[1])
+            if last is not None:
+                slope = (excess - last[1]) / (guess - last[0])
+            last, guess = (guess, excess), guess - excess / slope if slope > 0 else math.nan
+            if stalled or not low < guess < high:
                 guess = (low + high) / 2
         return min(1.0, beta + math.exp(low))
 

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
 from torchtemper.utils.precision import to_float64
-from torchtemper.utils.trees import select
 
 _MEMORY = 20  # pairs of steps and gradient changes; the top of the usual range, as they are cheap
 _PATIENCE = 10  # evaluations between tests of convergence, enough for a line search to recover
@@ -32,11 +31,10 @@ def batched_lbfgs(
     here, scale = context.path.evaluate(z, 1.0, gradient=True), to_float64(scale)
     limit = 1 if reach is None else to_float64(reach) / scale
     gradient = _scaled_gradient(here, scale)
-    steps = gradient.new_zeros(len(z), _MEMORY, z.shape[1])
-    changes, gamma = torch.zeros_like(steps), _FIRST_STEP / gradient.norm(dim=1).clamp(min=1e-30)
+    memory, gamma = _Memory(gradient), _FIRST_STEP / gradient.norm(dim=1).clamp(min=1e-30)
     length, earlier = torch.ones_like(gamma), here.log_density
     for count in range(1, most_steps + 1):
-        direction = _newton_direction(gradient, steps, changes, gamma)
+        direction = memory.direction(gradient, gamma)
         step = direction * (length / (direction / limit).abs().amax(1).clamp(min=1))[:, None]
         there = context.path.evaluate(here.z + (step * scale).to(z), 1.0, gradient=True)
         gain = to_float64(there.log_density) - to_float64(here.log_density)
@@ -45,8 +43,7 @@ def batched_lbfgs(
         change = gradient - _scaled_gradient(there, scale)
         curvature = (step * change).sum(1)
         learned = better & (curvature > _LEAST_CURVATURE * step.norm(dim=1) * change.norm(dim=1))
-        steps = select(learned, torch.cat([steps[:, 1:], step[:, None]], 1), steps)
-        changes = select(learned, torch.cat([changes[:, 1:], change[:, None]], 1), changes)
+        memory.add(learned, step, change, curvature)
         gamma = torch.where(learned, curvature / change.square().sum(1), gamma)
         # Where the gradient steepens, the model knows nothing yet: go further next time.
         length = torch.where(
@@ -68,13 +65,36 @@ def _scaled_gradient(particles: Particles, scale: Tensor) -> Tensor:
     return to_float64(particles.gradient) * scale
 
 
-def _newton_direction(gradient: Tensor, steps: Tensor, changes: Tensor, gamma: Tensor) -> Tensor:
-    """The two-loop recursion as two triangular solves. Unused rows of the memory are zero."""
-    products = steps @ changes.mT
-    diagonal = products.diagonal(dim1=1, dim2=2)
-    upper = products.triu() + (diagonal == 0).diag_embed()
-    first = torch.linalg.solve_triangular(upper, steps @ gradient[..., None], upper=True)
-    plain = gamma[:, None, None] * (gradient[..., None] - changes.mT @ first)
-    residual = diagonal[..., None] * first - changes @ plain
-    second = torch.linalg.solve_triangular(upper.mT, residual, upper=False)
-    return (plain + steps.mT @ second)[..., 0].nan_to_num(0.0, 0.0, 0.0)
+class _Memory:
+    """The last steps S of each start, and the changes Y of its gradient, in rings.
+
+    In the compact form of Byrd, Nocedal and Schnabel (1994), the two-loop recursion needs only the
+    inverse of R, the upper triangle of S Yᵀ. A new pair adds a column to that, and the oldest takes
+    away a row, so nothing is solved or moved. A spare slot takes the pairs that are of no use.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        (n, dim), slots = like.shape, _MEMORY + 1
+        self._steps, self._changes = like.new_zeros(2, n, slots, dim)
+        self._curvatures, self._inverse = like.new_zeros(n, slots), like.new_zeros(n, slots, slots)
+        self._starts = torch.arange(n, device=like.device)
+        self._counts = torch.zeros_like(self._starts)
+
+    def add(self, learned: Tensor, step: Tensor, change: Tensor, curvature: Tensor) -> None:
+        """Keep the pairs that `learned` marks."""
+        slot = torch.where(learned, self._counts % _MEMORY, _MEMORY)
+        at, self._counts = (self._starts, slot), self._counts + learned
+        self._steps[at], self._changes[at], self._curvatures[at] = step, change, curvature
+        self._inverse[at] = 0.0
+        column = change[:, None] @ self._steps[:, :-1].mT @ self._inverse[:, :-1, :-1].mT
+        self._inverse.mT[:, :, :-1][at] = column[:, 0] / -curvature[:, None]
+        self._inverse[(*at, slot)] = curvature.reciprocal()
+
+    def direction(self, gradient: Tensor, gamma: Tensor) -> Tensor:
+        """The gradient times the inverse Hessian, which is `gamma` where nothing is known."""
+        steps, changes = self._steps[:, :-1], self._changes[:, :-1]
+        inverse, row = self._inverse[:, :-1, :-1], gradient[:, None]
+        first = row @ steps.mT @ inverse.mT
+        plain = gamma[:, None, None] * (row - first @ changes)
+        second = (self._curvatures[:, None, :-1] * first - plain @ changes.mT) @ inverse
+        return (plain + second @ steps)[:, 0].nan_to_num(0.0, 0.0, 0.0)
