@@ -10,9 +10,9 @@ from support import assert_log_z, skewed
 from torch.distributions import Gamma, MultivariateNormal, Normal
 
 import torchtemper as tt
-from torchtemper.auto import fitting
 from torchtemper.compilation.simd import toolchain
 from torchtemper.evaluation.simd_terms import SimdTerms
+from torchtemper.paths.fitted import borrowing
 from torchtemper.problems import shapes
 
 
@@ -35,10 +35,7 @@ def waiting_times(dtype=torch.float64, rows=3000):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_long_likelihood_is_compiled_at_the_defaults_and_is_right(
-    dtype, compiled_points, monkeypatch
-):
-    monkeypatch.setattr(fitting, "_BRIEF_WORK", 0)  # so that the trial draws count too
+def test_a_long_likelihood_is_compiled_at_the_defaults_and_is_right(dtype, compiled_points):
     target, log_z = waiting_times(dtype)
     result = tt.sample(target, seed=0)
     assert abs(result.log_z - log_z) < 4 * result.log_z_se + 3000 * torch.finfo(dtype).eps
@@ -95,7 +92,7 @@ def test_code_that_is_wrong_only_at_the_posterior_gets_a_warning(monkeypatch):
         tt.sample(waiting_times()[0], seed=0)
 
 
-def test_one_kernel_serves_the_prior_and_one_the_chosen_fit(monkeypatch):
+def test_one_kernel_serves_the_whole_run(monkeypatch):
     built, build = [], SimdTerms._build
     monkeypatch.setattr(
         SimdTerms, "_build", lambda self, gradient: built.append(gradient) or build(self, gradient)
@@ -103,7 +100,50 @@ def test_one_kernel_serves_the_prior_and_one_the_chosen_fit(monkeypatch):
     target, log_z = waiting_times(torch.float64)
     result = tt.sample(target, seed=0)
     assert abs(result.log_z - log_z) < 4 * result.log_z_se
-    assert built == [True] * 3  # the prior's path is bound twice, and finds its kernel again
+    assert built == [True]
+
+
+def test_a_loop_over_time_steps_is_compiled_at_the_defaults_and_is_right(compiled_points):
+    """A Kalman filter for a random walk, whose step size has a skewed posterior."""
+    y = torch.randn(60, generator=torch.Generator().manual_seed(0)).double().cumsum(0) / 2
+
+    def log_likelihood(q):
+        mean, variance, total = 0.0, 0.0, 0.0
+        for t in range(len(y)):
+            variance = variance + q
+            total = total + Normal(mean, (variance + 1).sqrt()).log_prob(y[t])
+            gain = variance / (variance + 1)
+            mean, variance = mean + gain * (y[t] - mean), gain
+        return total
+
+    prior = Gamma(torch.tensor(2.0).double(), 1.0)
+    result = tt.sample(tt.Posterior(prior, log_likelihood), seed=0)
+    q, steps = torch.linspace(1e-4, 4, 2000).double(), torch.arange(1, 61).double()
+    covariance = q[:, None, None] * torch.minimum(steps, steps[:, None]) + torch.eye(60)
+    joint = prior.log_prob(q) + MultivariateNormal(0 * y, covariance).log_prob(y)
+    assert_log_z(result, torch.trapezoid(joint.exp(), q).log())
+    assert sum(compiled_points) >= result.evaluations
+
+
+@pytest.mark.parametrize("kind", ["posterior", "density"])
+def test_a_fit_with_borrowed_code_has_the_density_and_gradient_of_eager_mode(kind, compiled_points):
+    prior = Gamma(torch.full((2,), 2.0).double(), 1.0)
+
+    def bounded(x):
+        return (-x.square().sum(1)).where(x[:, 0] < 2, -math.inf)
+
+    target = tt.Posterior(prior, bounded) if kind == "posterior" else tt.Density(bounded, prior)
+    fit = tt.Mixture(torch.zeros(1, 2), torch.ones(1, 2), torch.zeros(1), df=4)
+    eager = tt.FittedPath(fit, prior_share=0.1).bind(target)
+    mixed = borrowing(eager, tt.GeometricPath().bind(target).executor.simd_terms)
+    z, beta = target.space.examples, torch.linspace(0, 1, len(target.space.examples)).double()
+    for evaluate in (tt.Path.evaluate_at_fixed_beta, lambda path, *at: path.evaluate(*at, True)):
+        got, want = evaluate(mixed, z, beta), evaluate(eager, z, beta)
+        inside = want.log_density.isfinite()
+        assert 0 < inside.sum() < len(z)
+        torch.testing.assert_close(got.log_density, want.log_density)
+        torch.testing.assert_close(got.gradient[inside], want.gradient[inside])
+    assert compiled_points == [len(z)] * 2
 
 
 def test_the_summed_gradient_is_that_of_eager_mode():

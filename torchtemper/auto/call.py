@@ -1,6 +1,7 @@
 """What the steps of one call to `sample` share."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 from torch import Generator, Tensor
 
@@ -12,8 +13,12 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.crank_nicolson import CrankNicolson
 from torchtemper.kernels.defaults import bind_kernel, walk_steps
 from torchtemper.paths.base import Path
+from torchtemper.paths.fitted import FittedPath, borrowing
+from torchtemper.paths.tempered import GeometricPath
 from torchtemper.utils.budgets import parallel_width
 from torchtemper.utils.work import count_operations
+
+P = TypeVar("P", bound=Path)
 
 FEW_DIMENSIONS = 16
 """Up to here an optimum lies within its mode's bulk, optimisation can find every mode, and a fit
@@ -114,13 +119,21 @@ class SampleCall:
         """The target is continuous, and autograd cannot follow it, as with a simulator."""
         return bool(self.path.gradient_support.obstacle) and not self.target.space.discrete
 
-    def bind(self, path: Path, compiled: bool = False) -> Path:
+    def bind(self, path: P, compiled: bool = False) -> P:
         """`path` on the target, with its evaluations counted against the budget."""
-        long_run = self.budget * self.path.work >= _LONG_RUN
-        bound = path.bind(self.target, compiled and self._compile, self._compiler, long_run)
+        long_run, known = self.budget * self.path.work >= _LONG_RUN, self.path.gradient_support
+        bound = path.bind(self.target, compiled and self._compile, self._compiler, long_run, known)
+        if type(path) is GeometricPath and self.target is self.path.target:
+            bound.executor.simd_terms = self.path.executor.simd_terms
         bound.stats, bound.executor.ranks = self.path.stats, self.ranks
         bound.executor.prefers_simd = self.path.executor.prefers_simd
         return bound
+
+    def briefly(self, path: FittedPath) -> FittedPath:
+        """The bound `path`, for work that would not repay compiling it."""
+        executor = self.path.executor
+        compiled = executor.simd_terms if executor.prefers_simd else None
+        return borrowing(path, compiled if compiled and compiled.compiled(True) else None)
 
     def context(self, path: Path, kernel: Kernel | None = None) -> RunContext:
         if kernel is None and self.frugal:

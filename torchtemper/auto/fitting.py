@@ -19,7 +19,6 @@ from torchtemper.auto.mixtures import (
 )
 from torchtemper.auto.short_chains import DRAWS, run_short_chains
 from torchtemper.engine.context import RunContext
-from torchtemper.evaluation.executor import uncompiled
 from torchtemper.families.mixture import (
     Mixture,
     mixture_of,
@@ -46,7 +45,6 @@ _ROUNDS = 5  # of refitting, whose gains have ended by then
 _LEAST_GAIN = 1.1  # a smaller ratio of two efficiencies may be chance
 _WIDEST_TURN = 2.0  # radians in one step; towards π the kick tan(angle / 2) diverges
 _TRIAL_DRAWS = (64, 4096)  # the most tell an efficiency of a few percent from none
-_BRIEF_WORK = 2**28  # tensor elements, which take less time than compiling a new fit's density
 _GOOD_EFFICIENCY = 0.6  # a refit could then save no more than 40% of the draws
 _FAIR_EFFICIENCY = 0.1  # enough for importance sampling, where a refit would first need annealing
 _ESS_FOR_WEIGHTS = 40  # effective draws that tell the components' weights
@@ -64,11 +62,13 @@ class Reference:
     """A fitted density, the context on the path from it, and how its trial draws were weighted.
 
     Attributes:
+        brief: The same context, for work too short to repay compiling the fit's density.
         pilot: An annealing run from this very fit, if one was needed.
     """
 
     fit: Mixture
     context: RunContext
+    brief: RunContext
     z: Tensor
     log_weights: Tensor
     pilot: CostedPilot | None = None
@@ -151,19 +151,19 @@ def _cloud_suffices(call: SampleCall, found: Exploration) -> bool:
 def try_fit(call: SampleCall, found: Exploration, fit: Mixture) -> Reference:
     """Weight a batch of draws from `fit`."""
     if found.symmetry.layers:
-        path: Path = FoldedPath(fit, found.symmetry, PRIOR_SHARE)
+        path: FittedPath = FoldedPath(fit, found.symmetry, PRIOR_SHARE)
     else:
         path = FittedPath(fit, prior_share=PRIOR_SHARE)
-    path = call.bind(path)
+    trial = call.briefly(path := call.bind(path))
     context = call.context(path, Preconditioned(fit, call.trajectory) if call.smooth else None)
     n = max(_TRIAL_DRAWS[0], min(_TRIAL_DRAWS[1], call.left // _TRIAL_BUDGET_PARTS))
 
     def reweight() -> tuple[Tensor, Tensor]:
-        trial = uncompiled(path) if n * path.work < _BRIEF_WORK else path
         particles, log_weights = trial.start(trial.draw(n))
         return particles.z, log_weights + trial.increment(particles, 1.0)
 
-    return Reference(fit, context, *context.once("trial draws", reweight, n))
+    draws = context.once("trial draws", reweight, n)
+    return Reference(fit, context, replace(context, path=trial), *draws)
 
 
 def anneal_from(call: SampleCall, reference: Reference) -> CostedPilot:

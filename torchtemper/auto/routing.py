@@ -76,12 +76,12 @@ def choose_route(call: SampleCall, found: Exploration) -> Route | None:
             )
             draws = (least, _MOST_DRAWS if easy or least else _FEW_DRAWS)
             variance = 1 / reference.efficiency - 1
-            return Route(reference.context, [0.0, 1.0], None, 1.0, variance, draws, easy)
+            return Route(reference.brief, [0.0, 1.0], None, 1.0, variance, draws, easy)
         else:
             break
     call.notes.append(_fit_note(reference))
     if suits_bridge(call, found) and (made := estimate_by_bridge(call, found, reference.fit)):
-        return Route(reference.context, [0.0, 1.0], None, 0.0, 0.0, easy=True, made=made)
+        return Route(reference.brief, [0.0, 1.0], None, 0.0, 0.0, easy=True, made=made)
     from_fit = reference.pilot or anneal_from(call, reference)
     if not from_fit.finished:
         return _from_prior(call, from_prior)
@@ -112,7 +112,7 @@ def _reverse_check(
     annealing from the prior and owe nothing to the fit. The others are the fit's, moved on by the
     kernel into whatever tails and ridges it can reach.
     """
-    context, n = reference.context, min(2 * call.size, _CHECK_DRAWS)
+    context, n = reference.brief, min(2 * call.size, _CHECK_DRAWS)
     picks = systematic(normalize(reference.log_weights), n, call.generator)
     particles = context.path.evaluate(reference.z[picks], 1.0, context.kernel.needs_gradient)
     weights = torch.full_like(particles.beta, 1 / n)

@@ -66,7 +66,7 @@ def cover_tails(call: SampleCall, found: Exploration, route: Route) -> Route:
             return replace(route, context=replace(route.context, path=trial.context.path))
         call.notes.pop()  # of the annealing that is no longer needed
     call.notes.append("Added components for the tails, and weighted fresh draws from that fit.")
-    return Route(trial.context, [0.0, 1.0], None, 1.0, 1 / trial.efficiency - 1, (0, _DRAWS))
+    return Route(trial.brief, [0.0, 1.0], None, 1.0, 1 / trial.efficiency - 1, (0, _DRAWS))
 
 
 def _probe(call: SampleCall, found: Exploration, fit: Mixture, widening: float) -> Reference:

@@ -4,6 +4,7 @@ import functools
 import math
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,22 +21,33 @@ _PROBES = 48  # draws of the prior on which new code is checked
 
 # Times, in tensor elements that eager mode would compute meanwhile. From a dozen applied models.
 _OPERATION = 40  # of calling one, for each point of a usual batch
-_BUILD, _BUILD_AN_OPERATION = 7 * 10**8, 3 * 10**6  # of building a run's kernels
-_MOST_OPERATIONS = 300  # more are a Python loop, whose unrolled code builds too slowly
-_CHEAP_GRADIENT = 2**14  # a point; a run's needless gradients then cost less than a second kernel
+_BUILD, _BUILD_AN_OPERATION = 5 * 10**8, 15 * 10**5  # of building a kernel
+# Up to this work a point, a run's needless gradients cost less than building a second kernel.
+_CHEAP_GRADIENT, _CHEAP_AN_OPERATION = 2**14, 16
 _CALL_ELEMENTS = 2**28  # in one call, which then ends soon enough for progress to be shown
 
 
 def repays_simd(evaluations: int, work: int, operations: int) -> bool:
     """Whether so many evaluations, of so many elements and operations, outlast the building."""
     eager = evaluations * (work + _OPERATION * operations)
-    return operations <= _MOST_OPERATIONS and eager > _BUILD + _BUILD_AN_OPERATION * operations
+    return eager > _BUILD + _BUILD_AN_OPERATION * operations
 
 
 def simd_terms_for(evaluator: Evaluator, target: Target) -> "SimdTerms | None":
     """None if the target is too large for the back end, or not on a CPU."""
     suits = len(evaluator.row_chunks) == 1 and suits_simd(target, sys.maxsize, evaluator.work)
     return SimdTerms(evaluator, target) if suits else None
+
+
+class _KnownGradients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, terms: Tensor, gradients: Tensor) -> Tensor:
+        ctx.save_for_backward(gradients)
+        return terms.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        return (weights[..., None] * ctx.saved_tensors[0]).sum(1), None, None
 
 
 class SimdTerms:
@@ -57,8 +69,10 @@ class SimdTerms:
 
         With `one_kernel`, a cheap target's values come from the code for its gradients.
         """
-        shared = one_kernel and self._evaluator.work < _CHEAP_GRADIENT and self.compiled(True)
-        if (function := shared or self.compiled(gradient)) is None:
+        shared = self.compiled(True) if one_kernel else None
+        cheap = _CHEAP_GRADIENT + _CHEAP_AN_OPERATION * (shared.operations if shared else 0)
+        function = shared if self._evaluator.work < cheap else None
+        if (function := function or self.compiled(gradient) or shared) is None:
             return None
         size = _CALL_ELEMENTS // self._evaluator.work
         made = over_chunks(functools.partial(self._run, function), (z, beta), size, False)
@@ -66,6 +80,12 @@ class SimdTerms:
             return made[: 1 + gradient]
         summed = (made[1] * multipliers[..., None]).sum(1, keepdim=True)
         return made[0], summed.nan_to_num(0.0, 0.0, 0.0)
+
+    def differentiable(self, z: Tensor) -> Tensor:
+        """`[n, k]` terms that do not depend on β, as a step that autograd can follow."""
+        made = self(z, z.new_ones(len(z)), z.requires_grad, None, one_kernel=True)
+        assert made is not None
+        return _KnownGradients.apply(z, *made) if z.requires_grad else made[0]
 
     def compiled(self, gradient: bool) -> SimdFunction | None:
         """The code for the terms, with or without their gradients."""

@@ -54,6 +54,7 @@ class Path(ABC):
     """p₀ is known to be the very density that `draw` samples."""
     _ends_at_target = False  # p₁ is known to be the target, so `bind` need not check it
     _stateless = True  # nothing that `_temper` reads changes during a run, so it can be compiled
+    _inspected: GradientSupport | None = None
 
     target: Target
     stats: EvaluationStats
@@ -153,12 +154,15 @@ class Path(ABC):
         compile: Compile = False,
         compiler: Compiler | None = None,
         long_run: bool = False,
+        inspected: GradientSupport | None = None,
     ) -> Self:
         """A copy that runs on `target`, which is first tried on a few draws.
 
-        `long_run` tells `compile="auto"` that the path will see very many batches.
+        `long_run` tells `compile="auto"` that the path will see very many batches. `inspected` is
+        what such a trial has already found.
         """
         path = copy.copy(self)
+        path._inspected = inspected
         path.target, path.stats = target, EvaluationStats.empty(target.space)
         path.gradient_support = path._inspect()
         chunks = path.row_chunks()
@@ -195,7 +199,7 @@ class Path(ABC):
         return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
 
     def _inspect(self) -> GradientSupport:
-        return inspect_target(self.target)
+        return self._inspected or inspect_target(self.target)
 
     def row_chunks(self) -> Sequence[Rows]:
         """The parts of the data that `terms` is called on in turn."""

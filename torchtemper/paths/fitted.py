@@ -1,5 +1,6 @@
 """The path that starts from a density fitted to the target, in place of the prior."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
+from torchtemper.evaluation.executor import uncompiled
+from torchtemper.evaluation.simd_terms import SimdTerms
 from torchtemper.paths.legs import OneLegPath
 from torchtemper.priors.space import Space
 from torchtemper.targets.inspection import GradientSupport, gradient_support_of
@@ -38,6 +41,8 @@ class FittedPath(OneLegPath):
         -0.3466
     """
 
+    _borrowed: SimdTerms | None = None
+
     def __init__(self, fit: Any, *, prior_share: float = 0.0) -> None:
         if not (hasattr(fit, "sample") and hasattr(fit, "log_prob")):
             raise TypeError(f"fit must have sample and log_prob, as a Mixture has. It is {fit!r}.")
@@ -45,8 +50,16 @@ class FittedPath(OneLegPath):
         self.prior_share = 0.0 if prior_share == 0 else checks.fraction("prior_share", prior_share)
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
-        log_prior, *target = super().terms(z, beta, *rows)
+        log_prior, *target = self.ends(z, *rows)
         return defended_log_prob(self.fit, z, log_prior, self.prior_share), *target
+
+    def ends(self, z: Tensor, *rows: Tensor) -> Sequence[Tensor]:
+        """The target's, or their like from the compiled code that `borrowing` gave the path."""
+        if self._borrowed is None:
+            return self.target.ends(z, *rows)
+        log_reference, own = self._borrowed.differentiable(z).unbind(1)
+        base = log_reference if self.target.includes_prior else torch.zeros_like(own)
+        return log_reference, base, own
 
     def draw(self, n: int) -> Tensor:
         return defended_draw(self.fit, self.target.space, n, self.prior_share)
@@ -71,6 +84,19 @@ class FittedPath(OneLegPath):
             super()._inspect(),
         )
         return GradientSupport(target.obstacle or own.obstacle, target.flat)
+
+
+def borrowing(path: FittedPath, compiled: SimdTerms | None) -> FittedPath:
+    """A copy of the bound `path` for a few batches, which would not repay compiling it.
+
+    Args:
+        compiled: The terms of `GeometricPath` on the same target. Only the fit then stays eager.
+    """
+    path = uncompiled(path)
+    if compiled is not None:
+        path._borrowed, path.executor.evaluator = compiled, copy.copy(path.executor.evaluator)
+        path.executor.evaluator.terms = path.terms
+    return path
 
 
 def defended_draw(

@@ -166,7 +166,7 @@ class FoldedPath(FittedPath):
         self.symmetry = symmetry
 
     def terms(self, z: Tensor, beta: Tensor, *rows: Tensor) -> Sequence[Tensor]:
-        log_prior, base, own = self.target.ends(z, *rows)
+        log_prior, base, own = self.ends(z, *rows)
         inside = (self.symmetry.fold(z.detach()) == z).all(1)
         folding = torch.where(inside, self.symmetry.log_size, z.new_full((), -math.inf))
         log_fit = defended_log_prob(self.fit, z, log_prior + folding, self.prior_share)

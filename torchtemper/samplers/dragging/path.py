@@ -16,7 +16,12 @@ from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.targets.base import Target
 from torchtemper.targets.fast_slow import Cache, FastSlowDensity
-from torchtemper.targets.inspection import check_function, gradient_support_of, probe_points
+from torchtemper.targets.inspection import (
+    GradientSupport,
+    check_function,
+    gradient_support_of,
+    probe_points,
+)
 
 End = tuple[Tensor, Cache]
 """`[n, dim]` coordinates, of which only the slow columns count, and their cache."""
@@ -63,6 +68,7 @@ class DraggingPath(Path):
         compile: Compile = False,
         compiler: Compiler | None = None,
         long_run: bool = False,
+        inspected: GradientSupport | None = None,
     ) -> Self:
         assert isinstance(target, FastSlowDensity)
         path, space = copy.copy(self), target.space

@@ -18,6 +18,7 @@ from torchtemper.paths.tempered import GeometricPath
 from torchtemper.samplers.langevin.plan import Plan
 from torchtemper.samplers.langevin.rows import RowSplit
 from torchtemper.targets.base import Rows, Target
+from torchtemper.targets.inspection import GradientSupport
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.precision import to_device
 
@@ -36,12 +37,13 @@ class EnsemblePath(GeometricPath):
         compile: Compile = False,
         compiler: Compiler | None = None,
         long_run: bool = False,
+        inspected: GradientSupport | None = None,
     ) -> Self:
         compiler = compiler or Compiler()
         if isinstance(target, ModulePosterior):
             path = super().bind(target.streamed())
         else:
-            path = super().bind(target, compile, compiler, long_run)
+            path = super().bind(target, compile, compiler, long_run, inspected)
         path.few_points = FewPoints(target, compile, compiler)
         return path
 
