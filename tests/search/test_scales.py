@@ -119,6 +119,21 @@ def test_secants_find_the_diagonal_the_rank_and_the_axes(stretches):
     assert (whitened.T @ whitened - torch.eye(1100)).norm() < 0.1
 
 
+def test_the_posteriors_spread_keeps_the_secants_in_a_basin_that_is_tiny_beside_the_prior():
+    """Secants as long as the prior's width would make them see only the broad base."""
+    zeros = torch.zeros(3).double()
+
+    def log_prob(x):
+        return torch.logaddexp(-50 * x.square().sum(1), -(x / 1e3).square().sum(1) / 2 - 30)
+
+    context = context_for(tt.Density(log_prob, Normal(zeros, 1e5)))
+    lost, found = (
+        fit_scale(context, zeros, zeros + 1e5, spread=spread).widths()
+        for spread in (None, zeros + 0.3)
+    )
+    torch.testing.assert_close((lost, found), (zeros + 1e3, zeros + 0.1))
+
+
 def test_a_mode_with_no_low_rank_form_gets_a_dense_scale():
     lags = torch.arange(512.0).double()
     law = MultivariateNormal(torch.zeros_like(lags), 0.95 ** (lags[:, None] - lags).abs())

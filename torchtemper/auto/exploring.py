@@ -27,6 +27,7 @@ from torchtemper.priors.centring import non_centred
 from torchtemper.search.laplace import fit_narrow_scale, fit_scale
 from torchtemper.search.modes import Measure, Mode, find_modes, negligible_below
 from torchtemper.search.symmetry import Symmetry, find_symmetry, hidden_layers
+from torchtemper.stats.spread import standardize
 from torchtemper.utils.precision import to_float64, to_like
 
 USEFUL_ERROR = 0.3
@@ -192,7 +193,10 @@ def _explore(call: SampleCall, effort: int, brief: bool) -> Exploration:
     optima = find_optima(call, pilot.context, pilot.run, count, pilot.recentred or many)
     symmetry = find_symmetry(call.target, optima.z[optima.log_density.argmax()], call.generator)
     folded = replace(optima, z=symmetry.fold(optima.z))
-    modes, unsorted = _sorted_modes(call, pilot, symmetry, folded, fit_scale)
+    known = pilot.finished and not call.as_released
+    spread = standardize(cloud, pilot.run.population.weights)[1] if known else None
+    measure = functools.partial(fit_scale, spread=spread)
+    modes, unsorted = _sorted_modes(call, pilot, symmetry, folded, measure)
     call.notes.append(_modes_note(count, modes, symmetry))
     return Exploration(pilot, symmetry, symmetry.fold(cloud), optima, modes, unsorted)
 

@@ -23,6 +23,7 @@ _BUDGET_PARTS = 10  # of the budget left, most of which must remain for the esti
 _FIRST_STEPS = 50  # with the posterior's own widths, enough to converge on a simple mode
 _FINALISTS = 8  # the highest of the starts that have not converged by then, which go on
 _LAST_STEPS = 100  # of theirs; one that is still rising then is on its way down a funnel
+_ARRIVED = 10.0  # nats below the lowest particle, from which its Laplace mass would count
 _FLAT = 0.1  # nats to be gained, as the gradient and the posterior's widths foretell
 _SCREENING_RANGE = (1024, 60_000)  # fewer add little; the most put six in a basin with 1e-4 of them
 _SCREENING_WORK = 2**25  # tensor elements, which take a few tenths of a second on one core
@@ -95,12 +96,19 @@ def _best_go_on(
     assert cloud.gradient is not None
     scale = to_like(diagonal_scale(cloud.z, cloud.gradient), width)
     ends = batched_lbfgs(context, starts, scale, min(steps, _FIRST_STEPS), width)
-    assert ends.gradient is not None
-    rising = (ends.gradient * scale).square().sum(1) / 2 > _FLAT
-    if not rising.any():
+
+    def is_rising(points: Particles) -> Tensor:
+        assert points.gradient is not None
+        return (points.gradient * scale).square().sum(1) / 2 > _FLAT
+
+    def go_on(points: Particles) -> Particles:
+        return batched_lbfgs(context, points.z, scale, min(steps, _LAST_STEPS), width)
+
+    if not (rising := is_rising(ends)).any():
         return ends
     highest = ends.log_density[rising].argsort(descending=True)[:_FINALISTS]
-    finalists = batched_lbfgs(
-        context, ends.z[rising][highest], scale, min(steps, _LAST_STEPS), width
-    )
-    return concatenate([ends[~rising], finalists])
+    ends = concatenate([ends[~rising], go_on(ends[rising][highest])])
+    # One that has only just arrived among the particles would pass for a mode of its own.
+    lowest, top = cloud.log_density.min() - _ARRIVED, ends.log_density.max()
+    late = is_rising(ends) & (ends.log_density > lowest) & (ends.log_density < top)
+    return concatenate([ends[~late], go_on(ends[late])]) if late.any() else ends

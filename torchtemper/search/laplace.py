@@ -41,16 +41,24 @@ _HIGH_LEVERAGE = 0.5  # a column above it is most of a singular vector by itself
 
 
 def fit_scale(
-    context: RunContext, centre: Tensor, width: Tensor, first: Tensor | None = None
+    context: RunContext,
+    centre: Tensor,
+    width: Tensor,
+    first: Tensor | None = None,
+    spread: Tensor | None = None,
 ) -> Scale:
     """A low-rank scale where that describes the mode or a dense one is too large, else dense.
 
     Args:
         width: `[d]` rough widths of the region searched, which no axis much exceeds.
         first: `[d]` lengths of the first secants, which must end inside the mode's basin.
+        spread: `[d]` widths of the posterior, where positive, which those do not exceed. A vague
+            prior's region can be so much wider that the rounds would not find their way back.
     """
     secants, dim = partial(_secants, context, centre), len(centre)
     first = _FIRST_STEP * width if first is None else first
+    if spread is not None:
+        first = torch.where(spread > 0, first.minimum(to_float64(spread)), first)
     if dim >= _DIMENSIONS_AN_AXIS * _FIRST_RANK:
         scale, misfit = _fit_low_rank(context, secants, width, first)
         if misfit < _FAIR_MISFIT or dim > _MOST_DENSE:
