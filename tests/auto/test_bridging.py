@@ -11,16 +11,21 @@ import torchtemper as tt
 from torchtemper.auto import bridging
 
 DIM, SHAPE = 60, 2.0
+TURN = torch.linalg.qr(torch.randn(DIM, DIM, generator=torch.Generator().manual_seed(0))).Q
+
+
+def log_gammas(x):
+    return (SHAPE * x - x.exp()).sum(1)
 
 
 def skewed():
-    """The logs of independent gamma variables. Each has a tail that no normal fit covers."""
-    return tt.Density(lambda x: (SHAPE * x - x.exp()).sum(1), D.Normal(torch.zeros(DIM), 2.0))
+    """The logs of independent gamma variables, turned so that no fit covers their tails."""
+    return tt.Density(lambda x: log_gammas(x @ TURN), D.Normal(torch.zeros(DIM), 2.0))
 
 
 def assert_right(result):
     assert_log_z(result, DIM * math.lgamma(SHAPE), most_se=0.05)
-    assert_within(result.expectation(lambda x: x.exp().mean(1)), SHAPE)
+    assert_within(result.expectation(lambda x: (x @ TURN).exp().mean(1)), SHAPE)
 
 
 def bridged(result):
@@ -49,8 +54,9 @@ def test_chains_in_separate_modes_are_not_trusted(monkeypatch):
     """The search is made to overlook the second mode, which some of the chains start in."""
 
     def log_prob(x):
+        x = x @ TURN
         wells = torch.logaddexp(-8 * (x[:, 0] - 2) ** 2, -8 * (x[:, 0] + 2) ** 2 - 2)
-        return wells + (SHAPE * x[:, 1:] - x[:, 1:].exp()).sum(1)
+        return wells + log_gammas(x[:, 1:])
 
     verdicts, judge = [], bridging._is_unsound
     monkeypatch.setattr(bridging, "has_single_basin", lambda call, found: True)

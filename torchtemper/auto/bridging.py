@@ -21,11 +21,10 @@ from torchtemper.annealing.pilot import mix
 from torchtemper.auto.call import FEW_DIMENSIONS, SampleCall
 from torchtemper.auto.estimating import KEPT_ELEMENTS, MARGIN, Estimate
 from torchtemper.auto.exploring import Exploration
-from torchtemper.auto.fitting import Preconditioned, has_single_basin
+from torchtemper.auto.fitting import Preconditioned, Reference, has_single_basin
 from torchtemper.diagnostics import funnel
 from torchtemper.diagnostics.chains import ChainReport
 from torchtemper.engine.context import Row, RunContext
-from torchtemper.families.mixture import Mixture
 from torchtemper.kernels.base import Tuning
 from torchtemper.kernels.hamiltonian import divergences
 from torchtemper.paths.particles import Particles
@@ -100,10 +99,10 @@ def suits_bridge(call: SampleCall, found: Exploration) -> bool:
     return many and has_single_basin(call, found) and not found.symmetry.layers
 
 
-def estimate_by_bridge(call: SampleCall, found: Exploration, fit: Mixture) -> Estimate | None:
+def estimate_by_bridge(call: SampleCall, found: Exploration, fit: Reference) -> Estimate | None:
     """Lengthen the chains until they have mixed and met the tolerance, or give up."""
     path = call.bind(GeometricPath(), compiled=True)
-    context = call.staged(call.context(path, Preconditioned(fit, call.trajectory)), "fitting")
+    context = call.staged(call.context(path, Preconditioned(fit.fit, call.trajectory)), "fitting")
     spent, limit = call.spent, call.spent + _BUDGET_SHARE * call.left
     count = max(_CHAINS[0], min(_CHAINS[1] * parallel_width(call.target.device), call.size))
     if call.spent + count * call.trajectory * _FIRST_MOVES > limit:
@@ -144,13 +143,14 @@ def _tuned(context: RunContext, starts: Tensor) -> tuple[Particles, Tuning]:
 
 
 def _lengthened(
-    context: RunContext, fit: Mixture, tuning: Tuning, chains: _Chains, moves: int, wanted: float
+    context: RunContext, fit: Reference, tuning: Tuning, chains: _Chains, moves: int, wanted: float
 ) -> _Chains:
     """The chains after `moves` in all, of the `wanted` that the progress bar counts towards."""
+    density, centre = fit.density, fit.fit.weights @ fit.fit.loc
 
     def log_ratio(particles: Particles) -> Tensor:
-        mirrored = context.path.evaluate(2 * fit.weights @ fit.loc - particles.z, 1.0)
-        sides = [(side.log_density, fit.log_prob(side.z)) for side in (particles, mirrored)]
+        mirrored = context.path.evaluate(2 * centre - particles.z, 1.0)
+        sides = [(side.log_density, density.log_prob(side.z)) for side in (particles, mirrored)]
         target, fitted = (
             to_float64(torch.stack(pair)).logsumexp(0) for pair in zip(*sides, strict=True)
         )
@@ -162,7 +162,7 @@ def _lengthened(
         move = context.move(new.particles, tuning)
         here, diverging = move.particles, divergences(move)
         assert diverging is not None
-        drawn = fit.sample(torch.Size((len(here),))).to(here.z)
+        drawn = density.sample(torch.Size((len(here),))).to(here.z)
         forward = log_ratio(context.path.evaluate(drawn, 1.0))
         row: Row = {"beta": 1.0, "acceptance": move.acceptance.mean()}
         context.report("estimating", (len(chains.z) + done + 1) / wanted, row)

@@ -15,7 +15,6 @@ from torchtemper.auto.mixtures import (
     defensive,
     joined,
     refitted,
-    widened_in,
 )
 from torchtemper.auto.short_chains import DRAWS, run_short_chains
 from torchtemper.engine.context import RunContext
@@ -25,11 +24,12 @@ from torchtemper.families.mixture import (
     responsibilities,
     scales_of,
 )
+from torchtemper.families.warped import Warp, Warped
 from torchtemper.kernels import metric
 from torchtemper.kernels.base import Tuning
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.paths.base import Path
-from torchtemper.paths.fitted import FittedPath
+from torchtemper.paths.fitted import FittedPath, defended_log_prob
 from torchtemper.paths.particles import Particles
 from torchtemper.search.gaussian_vi import fit_gaussian_vi
 from torchtemper.search.modes import Mode, negligible_below
@@ -42,11 +42,11 @@ from torchtemper.utils.precision import to_float64, to_like
 PRIOR_SHARE = 0.03  # of a defensive mixture (Hesterberg 1995): it bounds the weights at 3% cost
 _EVEN_SHARE = 0.3  # spread evenly over the modes, whose Laplace masses can be far out
 _ROUNDS = 5  # of refitting, whose gains have ended by then
-_LEAST_GAIN = 1.1  # a smaller ratio of two efficiencies may be chance
+LEAST_GAIN = 1.1  # a smaller ratio of two efficiencies may be chance
 _WIDEST_TURN = 2.0  # radians in one step; towards π the kick tan(angle / 2) diverges
 _TRIAL_DRAWS = (64, 4096)  # the most tell an efficiency of a few percent from none
-_GOOD_EFFICIENCY = 0.6  # a refit could then save no more than 40% of the draws
-_FAIR_EFFICIENCY = 0.1  # enough for importance sampling, where a refit would first need annealing
+GOOD_EFFICIENCY = 0.6  # a refit could then save no more than 40% of the draws
+FAIR_EFFICIENCY = 0.1  # enough for importance sampling, where a refit would first need annealing
 _ESS_FOR_WEIGHTS = 40  # effective draws that tell the components' weights
 _DRAWS_A_DIMENSION = 4  # effective draws that tell a covariance
 _LEAST_PARTICLES = 64  # with fewer, a pilot's error of log Z is itself too noisy to compare
@@ -63,6 +63,7 @@ class Reference:
 
     Attributes:
         brief: The same context, for work too short to repay compiling the fit's density.
+        warp: A map of the mixture `fit`, whose image is then the fitted density.
         pilot: An annealing run from this very fit, if one was needed.
     """
 
@@ -71,7 +72,12 @@ class Reference:
     brief: RunContext
     z: Tensor
     log_weights: Tensor
+    warp: Warp | None = None
     pilot: CostedPilot | None = None
+
+    @property
+    def density(self) -> Mixture | Warped:
+        return self.fit if self.warp is None else Warped(self.fit, self.warp)
 
     @property
     def ess(self) -> float:
@@ -83,43 +89,37 @@ class Reference:
         return self.ess / len(self.z)
 
 
-def fit_reference(call: SampleCall, found: Exploration) -> Reference:
-    """The best fit that was found, with wider tails in any hyperparameters."""
-    reference, columns = _improved_fit(call, found), call.target.space.hyperparameters
-    if not columns or reference.pilot is not None or reference.efficiency < _FAIR_EFFICIENCY:
-        return reference
-    return try_fit(call, found, widened_in(reference.fit, columns))
-
-
-def _improved_fit(call: SampleCall, found: Exploration) -> Reference:
+def improved_fit(call: SampleCall, found: Exploration) -> Reference:
     """Refit to weighted draws (Evans 1991), annealing first where too few of them carry weight."""
     first = fit = _first_fit(call, found)
     best = latest = try_fit(call, found, first)
     if (
         fit.dim > FEW_DIMENSIONS
         and len(fit) > 1
-        and best.efficiency <= _GOOD_EFFICIENCY
+        and best.efficiency <= GOOD_EFFICIENCY
         and best.ess > _ESS_FOR_WEIGHTS
     ):
         fit = _reweighted(best)
         best = latest = try_fit(call, found, fit)
     annealed, enough = None, _ESS_FOR_WEIGHTS + _DRAWS_A_DIMENSION * fit.dim
-    if best.ess < enough and best.efficiency < _FAIR_EFFICIENCY and _suits_chains(call, found):
+    if best.ess < enough and best.efficiency < FAIR_EFFICIENCY and _suits_chains(call, found):
         first = fit = _fit_to_chains(call, found)
         best = latest = try_fit(call, found, fit)
         if best.ess < enough:
             return best
     for _ in range(_ROUNDS):
-        if best.efficiency > _GOOD_EFFICIENCY:
+        if best.efficiency > GOOD_EFFICIENCY:
             break
         if latest is not best:
             break
         z, log_weights = latest.z, latest.log_weights
         if latest.ess < enough:
             if annealed is not None or (
-                fit.dim > MOST_SEARCHED and best.efficiency > _FAIR_EFFICIENCY
+                fit.dim > MOST_SEARCHED and best.efficiency > FAIR_EFFICIENCY
             ):
                 break
+            if _pilot_size(call) < 2 * fit.dim and latest.efficiency < FAIR_EFFICIENCY:
+                break  # too few particles to refit to, and a bridge may need no pilot
             pilot = anneal_from(call, latest)
             annealed = replace(latest, pilot=pilot)
             if not pilot.finished or len(pilot.run.population) < 2 * fit.dim:
@@ -128,7 +128,7 @@ def _improved_fit(call: SampleCall, found: Exploration) -> Reference:
             log_weights = torch.zeros_like(z[:, 0])
         fit = refitted(fit, z, log_weights)
         latest = try_fit(call, found, defensive(fit, first))
-        if latest.efficiency > _LEAST_GAIN * best.efficiency or best.ess < enough:
+        if latest.efficiency > LEAST_GAIN * best.efficiency or best.ess < enough:
             best = latest
     # A refit that is no better would only have to be annealed from again.
     return annealed if annealed and best.ess <= annealed.ess else best
@@ -148,12 +148,14 @@ def _cloud_suffices(call: SampleCall, found: Exploration) -> bool:
     )
 
 
-def try_fit(call: SampleCall, found: Exploration, fit: Mixture) -> Reference:
-    """Weight a batch of draws from `fit`."""
+def try_fit(
+    call: SampleCall, found: Exploration, fit: Mixture, warp: Warp | None = None
+) -> Reference:
+    """Weight a batch of draws from `fit`, taken through any `warp`."""
     if found.symmetry.layers:
         path: FittedPath = FoldedPath(fit, found.symmetry, PRIOR_SHARE)
     else:
-        path = FittedPath(fit, prior_share=PRIOR_SHARE)
+        path = FittedPath(fit if warp is None else Warped(fit, warp), prior_share=PRIOR_SHARE)
     trial = call.briefly(path := call.bind(path))
     context = call.context(path, Preconditioned(fit, call.trajectory) if call.smooth else None)
     n = max(_TRIAL_DRAWS[0], min(_TRIAL_DRAWS[1], call.left // _TRIAL_BUDGET_PARTS))
@@ -163,17 +165,16 @@ def try_fit(call: SampleCall, found: Exploration, fit: Mixture) -> Reference:
         return particles.z, log_weights + trial.increment(particles, 1.0)
 
     draws = context.once("trial draws", reweight, n)
-    return Reference(fit, context, replace(context, path=trial), *draws)
+    return Reference(fit, context, replace(context, path=trial), *draws, warp)
 
 
 def anneal_from(call: SampleCall, reference: Reference) -> CostedPilot:
-    return run_pilot(
-        call,
-        reference.context,
-        "fitting",
-        max(call.size, _LEAST_PARTICLES),
-        _ANNEALING_BUDGET * call.left,
-    )
+    allowance = _ANNEALING_BUDGET * call.left
+    return run_pilot(call, reference.context, "fitting", _pilot_size(call), allowance)
+
+
+def _pilot_size(call: SampleCall) -> int:
+    return max(call.size, _LEAST_PARTICLES)
 
 
 class Preconditioned(HMC):
@@ -241,7 +242,7 @@ def _cloud_fit(call: SampleCall, found: Exploration) -> Mixture:
     context, allowance = call.context(call.path), call.left // _VI_BUDGET_PARTS
     start = Mode(*fit_to_gradients(cloud, gradient), found.pilot.run.log_z[-1], 0)
     loc, scale = context.once("cloud average", partial(fit_gaussian_vi, context, start, allowance))
-    return _single(loc, scale, cloud)
+    return single(loc, scale, cloud)
 
 
 def has_single_basin(call: SampleCall, found: Exploration) -> bool:
@@ -261,10 +262,19 @@ def _suits_chains(call: SampleCall, found: Exploration) -> bool:
 def _fit_to_chains(call: SampleCall, found: Exploration) -> Mixture:
     draws = run_short_chains(call, found.cloud)[1]
     assert draws.gradient is not None
-    return _single(*fit_to_gradients(draws.z, draws.gradient), draws.z)
+    return single(*fit_to_gradients(draws.z, draws.gradient), draws.z)
 
 
-def _single(loc: Tensor, scale: Scale, like: Tensor) -> Mixture:
+def log_proposal(context: RunContext, z: Tensor) -> Tensor:
+    """The density from which a context's fitted path draws, leaving out any folding."""
+    path = context.path
+    assert isinstance(path, FittedPath)
+    log_prior = path.target.space.locate(z).log_prior
+    return to_float64(defended_log_prob(path.fit, z, log_prior, path.prior_share))
+
+
+def single(loc: Tensor, scale: Scale, like: Tensor) -> Mixture:
+    """One Student-t component, in the dtype and on the device of `like`."""
     return mixture_of(to_like(loc[None], like), scale[None], like.new_zeros(1), _first_df(len(loc)))
 
 

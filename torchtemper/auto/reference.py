@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchtemper.auto.call import LEAST_BUDGET, SampleCall
 from torchtemper.auto.exploring import explore_target
-from torchtemper.auto.fitting import PRIOR_SHARE, can_fit, fit_reference
+from torchtemper.auto.fitting import PRIOR_SHARE, can_fit
+from torchtemper.auto.refining import fit_reference
 from torchtemper.engine.run_io import RunIO
 from torchtemper.evaluation.evaluator import Compile
 from torchtemper.families.mixture import Mixture
+from torchtemper.families.warped import Warped
 from torchtemper.paths.base import Path
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.priors.centring import Centrings, RecentredSpace, non_centred
@@ -89,7 +91,7 @@ def fit_path(
 
 def _fit(call: SampleCall) -> tuple[Path, str | None]:
     found = explore_target(call, 1)
-    fit, space, doubt = fit_reference(call, found).fit, call.target.space, None
+    fit, space, doubt = fit_reference(call, found).density, call.target.space, None
     call.path.stats.refuse_infinity(call.target.role, space)
     if found.incomplete:
         doubt = "the search for modes is not complete"
@@ -108,7 +110,11 @@ class ReferencePath(FoldedPath):
     known_to_user = False
 
     def __init__(
-        self, fit: Mixture, symmetry: Symmetry, centrings: Centrings, coupling: Coupling | None
+        self,
+        fit: Mixture | Warped,
+        symmetry: Symmetry,
+        centrings: Centrings,
+        coupling: Coupling | None,
     ) -> None:
         super().__init__(fit, symmetry, PRIOR_SHARE)
         self.centrings, self.coupling = centrings, coupling

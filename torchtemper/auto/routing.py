@@ -18,8 +18,9 @@ from torchtemper.auto.exploring import (
     prior_context,
     run_pilot,
 )
-from torchtemper.auto.fitting import Reference, anneal_from, can_fit, fit_reference, try_fit
+from torchtemper.auto.fitting import Reference, anneal_from, can_fit, try_fit
 from torchtemper.auto.mixtures import with_components_at
+from torchtemper.auto.refining import fit_reference
 from torchtemper.families.mixture import scales_of
 from torchtemper.paths.particles import concatenate
 from torchtemper.paths.population import Arrival
@@ -80,7 +81,7 @@ def choose_route(call: SampleCall, found: Exploration) -> Route | None:
         else:
             break
     call.notes.append(_fit_note(reference))
-    if suits_bridge(call, found) and (made := estimate_by_bridge(call, found, reference.fit)):
+    if suits_bridge(call, found) and (made := estimate_by_bridge(call, found, reference)):
         return Route(reference.brief, [0.0, 1.0], None, 0.0, 0.0, easy=True, made=made)
     from_fit = reference.pilot or anneal_from(call, reference)
     if not from_fit.finished:
@@ -221,8 +222,8 @@ def _affordable(call: SampleCall, route: Route, origin: str) -> Route | None:
 
 
 def _fit_note(reference: Reference) -> str:
-    fit = reference.fit
+    fit, warped = reference.fit, "a skew for each coordinate and " * (reference.warp is not None)
     return (
-        f"Fitted a {scales_of(fit).name} Student-t mixture of {len(fit)}, with a "
+        f"Fitted a {scales_of(fit).name} Student-t mixture of {len(fit)}, with {warped}a "
         f"share of the prior; {reference.efficiency:.0%} of its draws are effective."
     )

@@ -14,15 +14,14 @@ from torch import Tensor
 from torchtemper.auto.call import FEW_DIMENSIONS, SampleCall
 from torchtemper.auto.estimating import Route
 from torchtemper.auto.exploring import Exploration
-from torchtemper.auto.fitting import Reference, try_fit
+from torchtemper.auto.fitting import Reference, log_proposal, try_fit
 from torchtemper.auto.mixtures import joined
 from torchtemper.engine.context import RunContext
 from torchtemper.families.fitting import MixtureFamily
 from torchtemper.families.mixture import Mixture
-from torchtemper.paths.fitted import FittedPath, defended_log_prob
+from torchtemper.paths.fitted import FittedPath
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp
-from torchtemper.utils.precision import to_float64
 
 _FIRST_WIDENING = 2.0  # the square root of a normal density is √2 wider, and this leaves room
 _WIDENING = 1.4  # of a fit to the square root itself, so that the next round sees beyond it
@@ -40,12 +39,14 @@ _DRAWS = 2**15  # once the tails are covered, precision is real and worth taking
 
 def cover_tails(call: SampleCall, found: Exploration, route: Route) -> Route:
     """The route, from a fit with heavier tails if it starts from one that needs them."""
-    fitted = isinstance(route.context.path, FittedPath) and call.target.dim <= FEW_DIMENSIONS
-    if not fitted or call.left < _LEAST_BUDGET or call.as_released:
+    path = route.context.path
+    if not isinstance(path, FittedPath) or call.target.dim > FEW_DIMENSIONS:
+        return route
+    if call.left < _LEAST_BUDGET or call.as_released:
         return route
     if route.table is None:
         route = replace(route, draws=(0, max(route.draws[1], _DRAWS)))
-    fit = tails = _path_of(route.context).fit
+    fit = tails = path.fit
     probes, missed = _probe(call, found, fit, _FIRST_WIDENING), 0.0
     log_weights = _flattened(probes)
     efficiency = effective_size(log_weights) / len(log_weights)
@@ -80,22 +81,11 @@ def _probe(call: SampleCall, found: Exploration, fit: Mixture, widening: float) 
 
 def _missed_mass(context: RunContext, probes: Reference) -> float:
     """The share of the mass whose weights would be outsize, had the context's path drawn it."""
-    log_ratio = _log_proposal(probes.context, probes.z) - _log_proposal(context, probes.z)
+    log_ratio = log_proposal(probes.context, probes.z) - log_proposal(context, probes.z)
     outsize = probes.log_weights + log_ratio - log_mean_exp(probes.log_weights) > _OUTSIZE
     return float(probes.log_weights.softmax(0)[outsize].sum())
 
 
 def _flattened(probes: Reference) -> Tensor:
     """Their log weights for the square root of the posterior."""
-    return _POWER * probes.log_weights - (1 - _POWER) * _log_proposal(probes.context, probes.z)
-
-
-def _log_proposal(context: RunContext, z: Tensor) -> Tensor:
-    path = _path_of(context)
-    log_prior = path.target.space.locate(z).log_prior
-    return to_float64(defended_log_prob(path.fit, z, log_prior, path.prior_share))
-
-
-def _path_of(context: RunContext) -> FittedPath:
-    assert isinstance(context.path, FittedPath)
-    return context.path
+    return _POWER * probes.log_weights - (1 - _POWER) * log_proposal(probes.context, probes.z)
