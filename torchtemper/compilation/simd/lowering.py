@@ -27,6 +27,7 @@ _WORTH_LEAVING = 2000  # cycles
 _CACHED = 512  # elements of a tensor that will still be in the first cache when it is read
 _WORTH_STORING = {True: 10, False: 24}  # cycles an element, for those and for larger ones
 _LONGEST_FORMULA = {True: 24, False: 96}  # operations, likewise; a loop would chain thousands
+_READERS = {"amax", "amin", "mm", "bmm"}
 _SUMS = {"sum", "mean", "mm", "bmm"}
 _STEPS = {"eq", "ne", "lt", "le", "gt", "ge", "sign", "floor", "ceil", "_to_copy"}
 
@@ -56,7 +57,7 @@ def lower(
             return program.stored(made)
         if len(node.users) == 1:
             return made
-        if made.cost >= _WORTH_STORING[made.size <= _CACHED] or _has_extreme_taken(node):
+        if made.cost >= _WORTH_STORING[made.size <= _CACHED] or _needs_memory(node):
             return program.stored(made)
         # All its users must see one value, or a difference that should be zero would not be.
         return apply(program, Form("rounded({})", 0), made) if made.kind == "vec" else made
@@ -86,10 +87,10 @@ def is_known(operation: Any) -> bool:
     )
 
 
-def _has_extreme_taken(node: Node) -> bool:
-    """Then `x - x.amax()` must reach exactly zero, which computing `x` twice would not ensure."""
+def _needs_memory(node: Node) -> bool:
+    """`x - x.amax()` must reach exactly zero, and each matrix product would store its own copy."""
     return any(
-        _name(user) in ("amax", "amin") or (_name(user) in VIEWS and _has_extreme_taken(user))
+        _name(user) in _READERS or (_name(user) in VIEWS and _needs_memory(user))
         for user in node.users
     )
 
