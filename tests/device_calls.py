@@ -96,6 +96,11 @@ def _skewed(device):
     return tt.Density(lambda x: (2 * x - x.exp()).sum(1), _normal(device, 40))
 
 
+def _skewed_and_turned(device):
+    turn = torch.linalg.qr(torch.randn(40, 40)).Q.to(device)
+    return tt.Density(lambda x: (2 * x @ turn - (x @ turn).exp()).sum(1), _normal(device, 40))
+
+
 def _fast_and_slow(device):
     reference = {"y": _normal(device), "x": _normal(device)}
     return tt.FastSlowDensity(
@@ -252,7 +257,10 @@ CALLS = {
     "sample by annealing": _sample(
         _discrete, "Annealed fresh", tolerance=0.3, max_evaluations=10**5
     ),
-    "sample by bridging": _sample(_skewed, "Bridged", tolerance=0.3, max_evaluations=300_000),
+    "sample with a skewed fit": _sample(_skewed, "a skew", tolerance=0.3, max_evaluations=300_000),
+    "sample by bridging": _sample(
+        _skewed_and_turned, "Bridged", tolerance=0.3, max_evaluations=10**6
+    ),
     "sample by chains": _sample(_rugged, "Markov chains", max_evaluations=10_000),
     "sample a hierarchy": _sample(_hierarchy, "entr", tolerance=0.3, max_evaluations=60_000),
     "sample 520 dimensions": _sample(_wide, "low-rank", tolerance=0.5, max_evaluations=10**5),

@@ -58,7 +58,8 @@ def fit_scale(
     secants, dim = partial(_secants, context, centre), len(centre)
     first = _FIRST_STEP * width if first is None else first
     if spread is not None:
-        first = torch.where(spread > 0, first.minimum(to_float64(spread)), first)
+        spread = to_float64(spread)
+        first = torch.where(spread > 0, first.minimum(spread), first)
     if dim >= _DIMENSIONS_AN_AXIS * _FIRST_RANK:
         scale, misfit = _fit_low_rank(context, secants, width, first)
         if misfit < _FAIR_MISFIT or dim > _MOST_DENSE:
