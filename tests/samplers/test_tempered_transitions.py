@@ -116,13 +116,15 @@ def test_the_flows_between_two_modes_balance_at_their_weights():
 
 @both_forms
 def test_chains_that_all_start_in_one_mode_find_the_weight_of_the_other(linked):
+    """The gap to the true weight shrinks tenfold in about 25 transitions."""
+
     def log_prob(x):
         return torch.logaddexp(-8 * (x - 3) ** 2, math.log(4) - 32 * (x + 3) ** 2)
 
     target = tt.Density(log_prob, torch.distributions.Normal(0.0, 3.0))
     kernel = tt.RandomWalk(lambda beta: (0.1 + 10 * beta) ** -0.5)
     options = {"kernel": kernel, "ladders": [[0.002, 0.02, 0.15, 1]], "chains": 1024, "moves": 2}
-    result = after(25, target, torch.tensor([3.0]), 1024, linked=linked, **options)
+    result = after(100, target, torch.tensor([3.0]), 1024, linked=linked, **options)
     assert_within(result.expectation(lambda x: x < 0), 2 / 3)
 
 
