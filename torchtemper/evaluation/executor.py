@@ -91,6 +91,11 @@ class Executor:
             return False
         return self._compile if isinstance(self._compile, bool) else self._compile.repays(n)
 
+    @property
+    def is_on_host(self) -> bool:
+        """Its values come from SIMD code, so reading one waits for nothing and is in no graph."""
+        return self.prefers_simd and self.simd_terms is not None
+
     def evaluate(
         self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None
     ) -> Sequence[Tensor]:

@@ -98,7 +98,7 @@ class ParticleStats(EvaluationStats):
         """One with a row for each row of `like`."""
         return cls(like.new_zeros(len(like), 2), like.new_zeros(len(like), dim))
 
-    def add(self, z: Tensor, values: Tensor) -> None:
+    def add(self, z: Tensor, values: Tensor, may_look: bool = False) -> None:
         nan, infinite = values.isnan(), values == math.inf
         self.examples = select(infinite | (nan & (self.faults[:, 1] == 0)), z, self.examples)
         self.faults = self.faults + torch.stack([nan, infinite], 1)

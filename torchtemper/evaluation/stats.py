@@ -25,13 +25,18 @@ class EvaluationStats:
     def empty(cls, space: Space) -> "EvaluationStats":
         return cls(space.like.new_zeros(2, dtype=torch.int64), space.like.new_zeros(2, space.dim))
 
-    def add(self, z: Tensor, values: Tensor) -> None:
-        """Note one batch, without waiting for the device."""
+    def add(self, z: Tensor, values: Tensor, may_look: bool = False) -> None:
+        """Note one batch, without waiting for the device unless it `may_look` at the values.
+
+        On a CPU, looking costs less than noting that there was no fault.
+        """
+        self.evaluations += len(z)
+        if may_look and float(values.max()) < math.inf:
+            return
         flags = torch.stack([values.isnan(), values == math.inf])
         seen, first = flags.max(1)
         self.faults = self.faults + flags.sum(1)
         self.examples = torch.where(seen[:, None], z.index_select(0, first), self.examples)
-        self.evaluations += len(z)
 
     def refuse_infinity(self, role: str, space: Space) -> None:
         """Raise if any value was +inf."""

@@ -195,7 +195,7 @@ class Path(ABC):
 
     def _finish(self, z: Tensor, beta: Tensor, values: Sequence[Tensor], _: None) -> Particles:
         terms, *gradients = values
-        self.stats.add(z, terms[:, -1])
+        self.stats.add(z, terms[:, -1], may_look=self.executor.is_on_host)
         return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
 
     def _inspect(self) -> GradientSupport:

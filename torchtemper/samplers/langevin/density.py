@@ -112,10 +112,7 @@ def _counted(context: RunContext, fn: Gradient) -> Gradient:
     def gradient(z: Tensor) -> Sequence[Tensor]:
         pulse()
         value, slope = fn(z)
-        if value.is_cpu and math.isfinite(value.sum()):  # there, looking costs less than noting
-            context.path.stats.evaluations += len(z)
-        else:
-            context.path.stats.add(z, value)
+        context.path.stats.add(z, value, may_look=value.is_cpu)
         return value, slope.nan_to_num(0.0, 0.0, 0.0)
 
     return gradient
