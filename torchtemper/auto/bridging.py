@@ -24,6 +24,7 @@ from torchtemper.auto.exploring import Exploration
 from torchtemper.auto.fitting import Preconditioned, Reference, has_single_basin
 from torchtemper.diagnostics import funnel
 from torchtemper.diagnostics.chains import ChainReport
+from torchtemper.diagnostics.mixing import exceeds_rate
 from torchtemper.engine.context import Row, RunContext
 from torchtemper.kernels.base import Tuning
 from torchtemper.kernels.hamiltonian import divergences
@@ -47,7 +48,6 @@ _SLOWEST = 16  # coordinates, which stand for all in the diagnostics
 _QUICK_TIME = 3.0  # moves; slower chains diffuse, which longer trajectories mend
 _LEAST_OVERLAP = 0.02  # below it, the estimate rests on a few draws, and annealing costs less
 _MOST_DIVERGING = 0.003  # of the trajectories; more show a region that the chains cannot enter
-_CHANCE = 3  # standard deviations by which their count may exceed that
 _BUDGET_SHARE = 0.4  # of what is left, so that annealing can still take over
 _EVALUATIONS_A_PAIR = 3  # besides a trajectory: a draw from the fit, and the two reflections
 _CHEAP_COST = 2  # times what was spent before, most of which bought no draw
@@ -203,8 +203,7 @@ def _bridge(chains: _Chains) -> _Bridge | None:
 
 
 def _is_unsound(bridge: _Bridge) -> bool:
-    allowed = _MOST_DIVERGING * len(bridge.diverging)
-    diverging = int(bridge.diverging.sum()) > allowed + _CHANCE * math.sqrt(allowed)
+    diverging = exceeds_rate(bridge.diverging, _MOST_DIVERGING)
     return diverging or not (bridge.overlap > _LEAST_OVERLAP and bridge.time < _LONGEST_TIME)
 
 

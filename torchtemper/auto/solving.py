@@ -16,7 +16,6 @@ from torchtemper.auto.exploring import Exploration, explore_target
 from torchtemper.auto.routing import choose_route
 from torchtemper.auto.screening import evidence_in_reach, needs_screening
 from torchtemper.auto.tails import cover_tails
-from torchtemper.diagnostics.model import rough_density
 from torchtemper.engine.assembly import assemble
 from torchtemper.result import Result
 from torchtemper.stats.pareto import pareto_k
@@ -112,8 +111,8 @@ def _from_estimate(call: SampleCall, found: Exploration, route: Route, pooled: E
     result.warnings += faults_of(call, route, pooled)
     first = pooled.batches[0]
     some = call.path.evaluate(first.z[:_PRECISION_DRAWS], 1.0)
-    coarse = diagnostics.lost_precision(call.path, some, first.log_weights[:_PRECISION_DRAWS])
-    result.warnings += coarse or (rough_density(call.target, result) if call.smooth else [])
+    log_weights = first.log_weights[:_PRECISION_DRAWS]
+    result.warnings += diagnostics.lost_precision(call.path, some, log_weights)
     return result
 
 

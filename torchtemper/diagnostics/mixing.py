@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 _MOST_DIVERGING = 0.015  # of the draws; a step tuned for the bulk gives 1% in a harmless steep tail
-_CHANCE = 3  # standard deviations by which their count may exceed that
+_CHANCE = 3  # standard deviations by which a count may exceed its mean
 
 
 def stuck_kernel(moved: list[float], betas: list[float]) -> list[str]:
@@ -28,13 +28,19 @@ def stuck_chains(history: dict[str, list[float]]) -> list[str]:
 
 def many_divergences(diverging: Tensor) -> list[str]:
     """`diverging` marks each draw whose trajectory did. Chains can agree and all miss a region."""
-    count, allowed = int(diverging.sum()), _MOST_DIVERGING * len(diverging)
-    if count <= allowed + _CHANCE * math.sqrt(allowed):
+    if not exceeds_rate(diverging, _MOST_DIVERGING):
         return []
     return [
-        f"{count} of {len(diverging)} trajectories diverged, so the chains may be kept out of "
-        "a region of high curvature. Use `sample`, shorten the step, or reparameterise the model."
+        f"{int(diverging.sum())} of {len(diverging)} trajectories diverged, so the chains may be "
+        "kept out of a region of high curvature. Use `sample`, shorten the step, or reparameterise "
+        "the model."
     ]
+
+
+def exceeds_rate(flags: Tensor, rate: float) -> bool:
+    """Whether more of the `flags` are set than chance would give at this `rate`."""
+    expected = rate * len(flags)
+    return int(flags.sum()) > expected + _CHANCE * math.sqrt(expected)
 
 
 def chains_disagree(r_hat: Tensor, steps: float) -> list[str]:

@@ -10,10 +10,13 @@ from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import normalize
 from torchtemper.targets.base import Target
 from torchtemper.targets.inspection import lost_columns
+from torchtemper.targets.survey import log_target
 
 _NEIGHBOURS = 512  # which find NaN that borders on about 1% of the posterior
 _BISECTIONS = 4  # which end about a tenth of a posterior sd from where NaN begins
 _ROUGHNESS_DRAWS, _ROUGH_DRAWS = 256, 3  # 1% of the mass; one draw may lie on a true step
+_ROUGHNESS_COST = 100  # evaluations of the run for each draw, so that the check adds 3%
+_FEWEST_DRAWS = 64  # fewer would overlook roughness that holds 5% of the mass
 _FEW_FLOATS = 4  # enough to change the rounding of all that is computed from a coordinate
 _ROUGH = 1.0  # nats in a second difference; rounding of that size adds a tenth to the mass
 _COMPARED = 32  # posterior draws at which compiled code is set against eager mode
@@ -34,7 +37,7 @@ def model_faults(path: Path, result: Result | None = None) -> list[str]:
         else:
             result.notes.append(f"{report} They count as zero density. None is near the posterior.")
     if result is not None:
-        found += _miscompiled(path, result)
+        found += _miscompiled(path, result) + _rough_density(path, result)
     if piled := lost_columns(target):
         found.append(
             f"The prior's draws of {piled[0]} pile up on one value in {target.dtype}, so part of "
@@ -76,26 +79,31 @@ def _nan_nearby(target: Target, result: Result) -> bool:
 
     z = _even_draws(target, result, _NEIGHBOURS)
     beyond = z + z.roll(len(z) // 3, 0) - z.roll(len(z) // 2, 0)
-    if not (crossed := _log_density(target, beyond).isnan()).any():
+    if not (crossed := log_target(target, beyond).isnan()).any():
         return False
-    lowest = _log_density(target, z).min()
+    lowest = log_target(target, z).min()
     near, beyond = z[crossed], beyond[crossed]
     for _ in range(_BISECTIONS):
         middle = (near + beyond) / 2
-        failed = _log_density(target, middle).isnan()[:, None]
+        failed = log_target(target, middle).isnan()[:, None]
         near, beyond = near.where(failed, middle), middle.where(failed, beyond)
-    return not bool((_log_density(target, near) < lowest).all())
+    return not bool((log_target(target, near) < lowest).all())
 
 
-def rough_density(target: Target, result: Result) -> list[str]:
+def _rough_density(path: Path, result: Result) -> list[str]:
     """Rounding inside a smooth log density, as where large terms cancel. Its peaks pass for mass.
 
     Over a few floats a smooth function is straight, so its second difference is all rounding.
     """
-    z = _even_draws(target, result, _ROUGHNESS_DRAWS)
+    target, support = path.target, path.gradient_support
+    affordable = result.evaluations // (_ROUGHNESS_COST * len(target.row_chunks()))
+    if support.obstacle or support.flat or target.space.discrete or affordable < _FEWEST_DRAWS:
+        return []
+    z = _even_draws(target, result, min(_ROUGHNESS_DRAWS, affordable))
     step = _FEW_FLOATS * torch.finfo(z.dtype).eps * z.abs().clamp(min=z.std(0).clamp(max=1))
-    below, at, above = (_log_density(target, z + side * step) for side in (-1, 0, 1))
-    jumps = (below - 2 * at + above).abs().nan_to_num(0.0, 0.0)
+    below, at, above = (log_target(target, z + side * step) for side in (-1, 0, 1))
+    plain = _FEW_FLOATS * torch.finfo(at.dtype).eps * at.abs()  # which `lost_precision` reports
+    jumps = ((below - 2 * at + above).abs() - plain).nan_to_num(0.0, 0.0)
     if (jump := float(jumps.topk(min(_ROUGH_DRAWS, len(z))).values[-1])) < _ROUGH:
         return []
     return [
@@ -103,14 +111,6 @@ def rough_density(target: Target, result: Result) -> list[str]:
         f"points in {z.dtype}, at some of the draws. Large terms may cancel in it, as in a "
         "negative binomial with a huge count. Use float64, or a prior that rules out that region."
     ]
-
-
-def _log_density(target: Target, z: Tensor) -> Tensor:
-    def of_part(z: Tensor) -> Tensor:
-        terms = [target.terms(z, *rows) for rows in target.row_chunks()]
-        return terms[0].log_prior + sum(part.log_likelihood for part in terms)
-
-    return target.in_parts(of_part, z)
 
 
 def lost_precision(

@@ -23,6 +23,7 @@ from torchtemper.targets.inspection import (
     probe_points,
     work_per_point,
 )
+from torchtemper.targets.survey import log_target
 from torchtemper.utils.precision import to_float64
 
 
@@ -207,12 +208,7 @@ class Path(ABC):
 
     def _check_end(self) -> None:
         z = probe_points(self.target.space)[1]
-
-        def log_target(z: Tensor) -> Tensor:
-            chunks = [self.target.terms(z, *rows) for rows in self.target.row_chunks()]
-            return to_float64(chunks[0].log_prior + sum(chunk.log_likelihood for chunk in chunks))
-
-        wanted = self.target.in_parts(log_target, z)
+        wanted = to_float64(log_target(self.target, z))
         beta = z.new_ones(len(z))
         terms = self.executor.evaluator(z, beta, False, None, False)[0]
         terms = terms.nan_to_num(-math.inf, neginf=-math.inf)

@@ -60,6 +60,16 @@ def own_values(target: Target, z: Tensor) -> Tensor:
     return target.in_parts(of_part, z)
 
 
+def log_target(target: Target, z: Tensor) -> Tensor:
+    """The log density on all the data, NaN included, outside any run's count."""
+
+    def of_part(z: Tensor) -> Tensor:
+        chunks = [target.terms(z, *rows) for rows in target.row_chunks()]
+        return chunks[0].log_prior + sum(chunk.log_likelihood for chunk in chunks)
+
+    return target.in_parts(of_part, z)
+
+
 def noise_at(target: Target, z: Tensor, values: Tensor | None = None) -> float:
     """The standard deviation, beyond rounding, of repeated calls. `values` are those of one."""
     values = own_values(target, z) if values is None else values
