@@ -16,6 +16,7 @@ WARP = Warp(*torch.tensor([[1, -2], [2, 0.5], [0, 3], [1, 2], [0.6, -0.3], [0.8,
 
 def test_a_warp_has_its_inverse_and_its_jacobian():
     y = 5 * torch.randn(50, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    y[0] = WARP.centre
     z, log_jacobian = WARP(y.requires_grad_())
     torch.testing.assert_close(WARP.inverse()(z), (y, -log_jacobian))
     torch.testing.assert_close(torch.autograd.grad(z.sum(), y)[0].log().sum(1), log_jacobian)

@@ -34,7 +34,8 @@ class Warp:
         u = (y - self.centre) / self.width
         cosh = (1 + u * u).sqrt()
         # PyTorch's own arcsinh and sinh are several times slower, and do not compile to vectors.
-        angle = (cosh + u.abs()).log() * u.sign()
+        side = 1 - 2 * (u < 0).to(u.dtype)  # `sign` would make the slope at 0 vanish
+        angle = (cosh + u * side).log() * side
         rising = (self.power * angle + self.skew).exp()
         falling = rising.reciprocal()
         slopes = (rising + falling) / cosh * (self.power * self.scale / self.width / 2)

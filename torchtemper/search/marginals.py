@@ -20,6 +20,7 @@ _ROUNDS = 6  # the first gains the most, and the fourth seldom anything
 _PAIRS = (64, 512)  # antithetic draws, the same in every round, so that chance cancels in the gains
 _ELEMENTS = 2**18  # in half of the draws, as far as _PAIRS allows
 _LEAST_GAIN = 0.05  # nats of the lower bound on log Z, which raise the efficiency by a tenth
+_LEAST_PROGRESS = 0.02  # nats in a round; the second often overshoots, and the third gains again
 _DAMPING = 0.6  # a wall on one side makes the bound up to twice as curved as the information says
 _LONGEST_STEP = 0.4  # of any parameter, within which the information stays much the same
 _REACH, _NODES = 6.0, 25  # of a grid in standard deviations, on which normal means are exact
@@ -46,7 +47,7 @@ def fit_warp(context: RunContext, loc: Tensor, scale: Scale) -> Warp | None:
         bounds.append(float(to_float64(seen.log_density + log_jacobian.detach()).mean()))
         if bounds[-1] == max(bounds) > bounds[0] + _LEAST_GAIN:
             best = _warp(loc, sd, parameters.detach())
-        if not bounds[-1] > max(bounds[:-1], default=-math.inf) + _LEAST_GAIN:
+        if not bounds[-1] > max(bounds[:-1], default=-math.inf) + _LEAST_PROGRESS:
             break
         slopes, bending = (
             torch.autograd.grad(each, y, torch.ones_like(each), retain_graph=True)[0]
