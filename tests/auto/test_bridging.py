@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support import assert_log_z, assert_same_bits, assert_within
+from support import assert_log_z, assert_same_bits, assert_within, quietly
 from torch import distributions as D
 
 import torchtemper as tt
@@ -42,12 +42,14 @@ def test_a_skewed_posterior_is_bridged_and_right():
 
 def test_chains_that_accept_every_move_give_a_wrong_answer(monkeypatch):
     def accept(self, path, start, end, correction, generator):
-        return self.accept(start, end, correction + 3, generator)
+        return self.accept(start, end, correction + math.inf, generator)
 
     monkeypatch.setattr(bridging.Preconditioned, "_accept_reject", accept)
     monkeypatch.setattr(bridging, "_is_unsound", lambda bridge: False)
-    with pytest.raises((AssertionError, tt.TemperWarning)):
-        assert_right(tt.sample(skewed(), seed=0))
+    with quietly():
+        result = tt.sample(skewed(), seed=0)
+    with pytest.raises(AssertionError, match="the truth is"):
+        assert_right(result)
 
 
 def test_chains_in_separate_modes_are_not_trusted(monkeypatch):
