@@ -9,6 +9,7 @@ from torch.distributions import Normal
 from torch.nn.functional import logsigmoid
 
 import torchtemper as tt
+from torchtemper.diagnostics.funnel import find_funnel
 from torchtemper.problems import shapes
 
 
@@ -56,6 +57,15 @@ def test_annealing_reports_a_neck_that_the_prior_lacks(sampler, make):
     with quietly():
         result = sampler(make()[0])(1024, seed=0)
     assert "funnel" in " ".join(result.warnings)
+
+
+def test_copies_of_one_particle_on_the_side_of_a_neck_do_not_hide_its_top():
+    bulk = torch.stack([torch.linspace(-3, 3, 200), torch.zeros(200)], 1)
+    side, top = [0.6 + 3 * math.exp(-5), 10.0], [0.6 + 0.5 * math.exp(-5), 10.0]
+    path = tt.GeometricPath().bind(six_necks()[0])
+    particles = path.evaluate(torch.cat([bulk, torch.tensor([top, side])]), 1.0, gradient=True)
+    picks = torch.cat([torch.arange(201), torch.full((12,), 201)])
+    assert find_funnel(particles, picks, {}).made_by_likelihood
 
 
 def test_a_neck_is_reported_on_the_powered_path():

@@ -14,6 +14,7 @@ from torchtemper.stats.resampling import systematic
 
 DRAWS = 2048
 _STEEPEST = 5.0  # a normal gives 4.2 in one dimension, and 2.1 in four
+_STEEP_DRAWS = 10  # that must exceed it, so that no stray draw counts as a neck
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,16 @@ def find_funnel(particles: Particles, picks: Tensor, tuning: Tuning) -> Funnel |
     def steepness(gradient: Tensor) -> Tensor:
         return metric.pull(tuning, gradient).norm(dim=1)
 
-    slopes = steepness(particles.gradient)[picks]
-    steepest = slopes.topk(10)
-    ratio = float(steepest.values[-1] / slopes.median())
-    if not ratio > (_STEEPEST if particles.z.shape[1] > 3 else _STEEPEST + 2):
+    slopes = steepness(particles.gradient)
+    ratios = slopes / slopes[picks].median()
+    ratio = float(ratios[picks].topk(_STEEP_DRAWS).values[-1])
+    limit = _STEEPEST if particles.z.shape[1] > 3 else _STEEPEST + 2
+    if not ratio > limit:
         return None
-    rows, heights = picks[steepest.indices], particles.terms[:, -1]
+    # Each counts once, or the copies of one heavy particle would decide what kind of neck it is.
+    steep = picks[ratios[picks] > limit].unique()
+    rows = steep[ratios[steep].argsort(descending=True)[:_STEEP_DRAWS]]
+    heights = particles.terms[:, -1]
     parts = particles.term_gradients[rows]
     steeper = (steepness(parts[:, -1]) / steepness(parts[:, :-1].sum(1))).median() > _STEEPEST
     higher = heights[rows].max() > heights[picks].median() + 1
