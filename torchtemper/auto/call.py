@@ -108,11 +108,7 @@ class SampleCall:
     @property
     def smooth(self) -> bool:
         """The target has a gradient that can lead to its modes."""
-        return not (
-            self.path.gradient_support.obstacle
-            or self.path.gradient_support.flat
-            or self.target.space.discrete
-        )
+        return self.path.gradient_support.is_smooth_on(self.target.space)
 
     @property
     def gradient_free(self) -> bool:
@@ -131,8 +127,7 @@ class SampleCall:
 
     def briefly(self, path: FittedPath) -> FittedPath:
         """The bound `path`, for work that would not repay compiling it."""
-        executor = self.path.executor
-        compiled = executor.simd_terms if executor.prefers_simd else None
+        compiled = self.path.executor.preferred_simd
         return borrowing(path, compiled if compiled and compiled.compiled(True) else None)
 
     def context(self, path: Path, kernel: Kernel | None = None) -> RunContext:

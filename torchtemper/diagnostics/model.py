@@ -95,9 +95,9 @@ def _rough_density(path: Path, result: Result) -> list[str]:
 
     Over a few floats a smooth function is straight, so its second difference is all rounding.
     """
-    target, support = path.target, path.gradient_support
+    target = path.target
     affordable = result.evaluations // (_ROUGHNESS_COST * len(target.row_chunks()))
-    if support.obstacle or support.flat or target.space.discrete or affordable < _FEWEST_DRAWS:
+    if not path.gradient_support.is_smooth_on(target.space) or affordable < _FEWEST_DRAWS:
         return []
     z = _even_draws(target, result, min(_ROUGHNESS_DRAWS, affordable))
     step = _FEW_FLOATS * torch.finfo(z.dtype).eps * z.abs().clamp(min=z.std(0).clamp(max=1))

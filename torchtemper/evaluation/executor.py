@@ -92,9 +92,9 @@ class Executor:
         return self._compile if isinstance(self._compile, bool) else self._compile.repays(n)
 
     @property
-    def is_on_host(self) -> bool:
-        """Its values come from SIMD code, so reading one waits for nothing and is in no graph."""
-        return self.prefers_simd and self.simd_terms is not None
+    def preferred_simd(self) -> SimdTerms | None:
+        """The SIMD code that serves batches of every size, if there is any."""
+        return self.simd_terms if self.prefers_simd else None
 
     def evaluate(
         self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None

@@ -30,6 +30,6 @@ def _default(path: Path) -> Kernel:
     size = len(path.target.space.continuous)
     if size == 0:
         return DiscreteMove()
-    if path.gradient_support.obstacle or path.gradient_support.flat:
+    if not path.gradient_support.useful:
         return repeated_walk(size)
     return HMC()

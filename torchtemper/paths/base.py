@@ -196,7 +196,8 @@ class Path(ABC):
 
     def _finish(self, z: Tensor, beta: Tensor, values: Sequence[Tensor], _: None) -> Particles:
         terms, *gradients = values
-        self.stats.add(z, terms[:, -1], may_look=self.executor.is_on_host)
+        # Reading a value of SIMD code waits for nothing, and is in no graph.
+        self.stats.add(z, terms[:, -1], may_look=self.executor.preferred_simd is not None)
         return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
 
     def _inspect(self) -> GradientSupport:

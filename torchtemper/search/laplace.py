@@ -81,7 +81,7 @@ def fit_narrow_scale(context: RunContext, centre: Tensor, width: Tensor) -> Scal
         falls = (peak - to_float64(path.evaluate(z, 1.0).log_density)).view(2, -1)
         fall = torch.where(falls.isinf().any(0), falls.amin(0), falls.mean(0))
         steps = steps * (torch.where(fall > 0.5, -1, 1) * _LOG_NARROWEST / 2**halvings).exp()
-    if path.gradient_support.obstacle or path.gradient_support.flat:
+    if not path.gradient_support.useful:
         return Scale(steps)
     return fit_scale(context, centre, width, steps)
 

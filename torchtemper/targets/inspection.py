@@ -29,6 +29,14 @@ class GradientSupport:
     obstacle: str | None = None
     flat: bool = False
 
+    @property
+    def useful(self) -> bool:
+        return not (self.obstacle or self.flat)
+
+    def is_smooth_on(self, space: Space) -> bool:
+        """It has a useful gradient, and `space` has no discrete coordinate."""
+        return self.useful and not space.discrete
+
 
 def probe_points(space: Space) -> tuple[Tensor, Tensor]:
     """A batch and its tail. Neither size is an axis of a point, so a mixed-up axis shows."""
