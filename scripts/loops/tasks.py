@@ -30,6 +30,7 @@ class Task:
     batch_size: int
     lr: float
     steps: int
+    draws: int = 32
 
     @property
     def n_rows(self) -> int:
@@ -74,7 +75,7 @@ def mnist1d() -> Task:
 
 def residual() -> Task:
     """MNIST-1D again, under a network with batch norm and residual blocks."""
-    return replace(mnist1d(), network=_residual_network, steps=4000)
+    return replace(mnist1d(), network=_residual_network, steps=2500)
 
 
 def mnist() -> Task:

@@ -1,0 +1,85 @@
+"""A coordinate search, and the values that it may give each method's settings."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+Settings = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The values of one setting, in order, and the one to start from."""
+
+    name: str
+    start: float
+    values: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Method:
+    """`short` is searched on one member's fifth of the budget, and then `full` on all of it.
+
+    A method that is `post_hoc` trains nothing, and is given the tuned ensemble's networks.
+    """
+
+    module: str
+    short: Sequence[Ladder] = ()
+    full: Sequence[Ladder] = ()
+    post_hoc: bool = False
+
+
+MEMBERS = Ladder("members", 5, (1, 2, 5))
+METHODS = {
+    "ensemble": Method(
+        "with_ensemble",
+        full=[MEMBERS, Ladder("weight_decay", 0.3, (0, 0.01, 0.03, 0.1, 0.3, 1, 3))],
+    ),
+    "ivon": Method(
+        "with_ivon",
+        short=[
+            Ladder("lr", 0.3, (0.01, 0.03, 0.1, 0.3, 1, 3)),
+            Ladder("ess_per_row", 10, (1, 3, 10, 30, 100, 1000)),
+            Ladder("weight_decay", 3e-4, (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)),
+            Ladder("hess_init", 0.1, (0.001, 0.01, 0.1, 1)),
+        ],
+        full=[MEMBERS],
+    ),
+    "sghmc": Method(
+        "with_sghmc",
+        short=[
+            Ladder("lr", 0.03, (0.003, 0.01, 0.03, 0.1, 0.3, 1)),
+            Ladder("temperature", 0.1, (0.001, 0.01, 0.1, 0.3, 1)),
+            Ladder("prior_scale", 0.3, (0.03, 0.1, 0.3, 1, 3)),
+        ],
+        full=[MEMBERS],
+    ),
+    "laplace": Method(
+        "with_laplace",
+        full=[Ladder("prior_precision", 100, (1, 10, 100, 1000, 10_000, 100_000))],
+        post_hoc=True,
+    ),
+    "langevin": Method("with_torchtemper"),
+}
+
+
+def climb(
+    score: Callable[[Settings], float], ladders: Sequence[Ladder], fixed: Settings
+) -> Settings:
+    """Take each ladder once: go up while the score improves, or else down.
+
+    From a run that diverged, and so scores minus infinity, go down until one does not.
+    """
+    best = fixed | {ladder.name: ladder.start for ladder in ladders}
+    for ladder in ladders:
+        start = ladder.values.index(ladder.start)
+        for side in (ladder.values[start + 1 :], ladder.values[:start][::-1]):
+            for value in side:
+                trial = best | {ladder.name: value}
+                escaping = score(best) == -math.inf and value < ladder.start
+                if score(trial) <= score(best) and not escaping:
+                    break
+                best = trial
+            if best[ladder.name] != ladder.start:
+                break
+    return best
