@@ -4,6 +4,8 @@ import os
 
 import pytest
 import torch
+from stand_in import on_stand_in
+from support import quietly
 
 from torchtemper.engine import callbacks
 
@@ -11,6 +13,7 @@ torch.set_num_threads(1)  # the batches are small, and the suite runs one proces
 # So that the entries which a callback gets do not depend on the load of the machine.
 callbacks._FIRST_SECONDS = callbacks._SILENT_SECONDS = math.inf
 
+_DEVICE_FIXTURES = ("device", "off_the_cpu")
 _MOST_DEVICE_WORKERS = 8  # they take turns on one device, and each holds some of its memory
 
 
@@ -31,6 +34,7 @@ def pytest_cmdline_main(config):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow_without_device: slow, unless --device is given")
     if name := config.option.device:
         # Without this, cuBLAS refuses to run in deterministic mode.
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
@@ -46,16 +50,21 @@ def pytest_ignore_collect(collection_path, config):
     """Files with no test for a device are not even imported, as they may need other packages."""
     if config.option.device and collection_path.match("test_*.py"):
         nodes = ast.walk(ast.parse(collection_path.read_text("utf-8")))
-        if not any(isinstance(node, ast.arg) and node.arg == "device" for node in nodes):
+        if not any(isinstance(node, ast.arg) and node.arg in _DEVICE_FIXTURES for node in nodes):
             return True
     return None
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     if config.option.device:
         others = [item for item in items if "device" not in getattr(item, "fixturenames", ())]
         items[:] = [item for item in items if "device" in getattr(item, "fixturenames", ())]
         config.hook.pytest_deselected(items=others)
+        return
+    for item in items:
+        if item.get_closest_marker("slow_without_device"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture
@@ -69,6 +78,19 @@ def device(request):
         if hasattr(request.config, "workerinput"):
             os._exit(1)  # pytest-xdist fails this test, and starts another worker
         pytest.exit(f"{request.node.nodeid} left the device unusable: {error}")
+
+
+@pytest.fixture
+def off_the_cpu(device):
+    """Calls `work(device, *arguments)` on the device of `--device`, or else on the stand-in."""
+
+    def call(work, *arguments):
+        if device.type == "cpu":
+            return on_stand_in("cuda", work, *arguments)
+        with quietly():  # the runs are too small to be trusted
+            return work(device, *arguments)
+
+    return call
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -1,14 +1,19 @@
 """A stand-in accelerator: a device of its own to PyTorch, whose values are computed on the CPU.
 
 It refuses what a real one would: host tensors or generators mixed with its own, and NumPy. The
-variant `"cuda"` also refuses what CUDA does in deterministic mode. The variant `"mps"` has no
-float64, no copy that casts to float64, and not the kernels that MPS lacks in PyTorch 2.8.
+variant `"mps"` has no float64, no copy that casts to float64, and not the kernels that MPS lacks in
+PyTorch 2.8. Both variants have these habits of CUDA:
+
+- They refuse what it does in deterministic mode.
+- After an index out of range, every operation fails.
+- A Cholesky factorisation of NaN reports success.
 
 Nothing can be traced or compiled on it.
 A device cannot be unregistered, so `on_stand_in` does its work in a child process.
 """
 
 import functools
+import re
 import sys
 import tempfile
 import traceback
@@ -22,14 +27,16 @@ import torch
 from torch import Tensor
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves
 
 from torchtemper import TemperWarning
 
 NAME = "standin"
 VARIANTS = ["cuda", "mps"]
 
+_NOT_DETERMINISTIC = "kthvalue histc put put_ nll_loss2d_forward median.dim nanmedian.dim"
 _REFUSED = {
-    "cuda": "kthvalue histc put put_ nll_loss2d_forward",
+    "cuda": "",
     "mps": """
         _standard_gamma _sample_dirichlet binomial poisson cauchy_ geometric_ log_normal_
         _linalg_eigh linalg_eig linalg_qr geqrf linalg_lstsq linalg_lu_solve linalg_matrix_exp
@@ -38,13 +45,17 @@ _REFUSED = {
         kthvalue mode unique_dim take put_ index_reduce index_reduce_ frexp heaviside logspace
     """,
 }
-_REFUSED = {variant: set(names.split()) for variant, names in _REFUSED.items()}
+_REFUSED = {
+    variant: set(f"{names} {_NOT_DETERMINISTIC}".split()) for variant, names in _REFUSED.items()
+}
 _COPIES = {"copy_", "_to_copy"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_ASSERTED = re.compile(r"out of (range|bounds)|between 0 and 1|Expected idx")  # in the CPU's words
+_DEAD = "device-side assert triggered"
 _aten = torch.ops.aten
 _CPU, _HostGenerator = torch.device("cpu"), torch.Generator
 _on_device = {}  # by address, as a generator loses its Python class on the way to a kernel
-_state = SimpleNamespace(variant=None, device=None, generator=None, libraries=None)
+_state = SimpleNamespace(variant=None, device=None, generator=None, libraries=None, fatal=None)
 
 
 def on_stand_in(variant, work, *arguments):
@@ -62,6 +73,7 @@ def _child(report, variant, work, arguments):
     warnings.simplefilter("ignore", TemperWarning)  # the runs are too small to be trusted
     try:
         work(install(variant), *arguments)
+        assert _state.fatal is None, f"{_DEAD}: {_state.fatal}"
     except BaseException:
         report.write_text(traceback.format_exc())
 
@@ -161,6 +173,8 @@ class DeviceTensor(Tensor):
 
 def _dispatch(op, args, kwargs):
     name, held, strays = op.overloadpacket.__name__, {}, []
+    if _state.fatal is not None:
+        _refuse(RuntimeError(f"{_DEAD}: {_state.fatal}"))
 
     def unwrap(item):
         if isinstance(item, DeviceTensor):
@@ -188,10 +202,25 @@ def _dispatch(op, args, kwargs):
     elif stays:
         _check(op, name, args, strays)
         op = _with_generator(op, options)
-    made = op(*host_args, **options)
+    made = _run(op, name, host_args, options)
     if torch.Tag.inplace_view in op.tags:
         return return_and_correct_aliasing(op, args, kwargs, wrap(made))
     return wrap(made) if stays else made
+
+
+def _run(op, name, args, options):
+    try:
+        made = op(*args, **options)
+    except (IndexError, RuntimeError) as error:
+        # Only a kernel sees the values of a tensor. A bad axis or a bad integer is met on the host.
+        tensors = sum(isinstance(item, Tensor) for item in tree_leaves(args))
+        if tensors < 2 or not _ASSERTED.search(str(error)) or "Dimension" in str(error):
+            raise
+        _state.fatal = f"{op}: {error}\n{''.join(traceback.format_stack())}"
+        raise RuntimeError(_DEAD) from error
+    if name == "linalg_cholesky_ex":
+        made[1].masked_fill_(args[0].isnan().flatten(-2).any(-1), 0)
+    return made
 
 
 def _refuse(error):
@@ -199,7 +228,7 @@ def _refuse(error):
 
 
 def _check(op, name, args, strays):
-    if name in _REFUSED[_state.variant]:
+    if {name, op.__name__} & _REFUSED[_state.variant]:
         _refuse(NotImplementedError(f"This device cannot run {op}."))
     if name in _INDEXING and isinstance(args[0], DeviceTensor):
         strays = [t for t in strays if t.ndim and not any(t is index for index in args[1])]

@@ -11,6 +11,7 @@ from torch.distributions import Gamma, Normal
 
 import torchtemper as tt
 from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.utils.precision import host_float64
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.trees import leaves
 
@@ -24,8 +25,8 @@ P_FLOOR = 1e-4
 
 def assert_within(estimate, truth, slack=0.0):
     """`estimate` is `(value, se)`; `slack` is the rounding of the stated truth."""
-    value, se = (torch.as_tensor(part, dtype=torch.float64) for part in estimate)
-    error = (value - torch.as_tensor(truth, dtype=torch.float64)).abs()
+    value, se = map(host_float64, estimate)
+    error = (value - host_float64(truth)).abs()
     assert (error <= SIGMAS * se + slack).all(), f"{value} ± {se}, but the truth is {truth}"
 
 

@@ -1,11 +1,19 @@
-"""Everything runs on a stand-in accelerator, and gives what it gives on the CPU."""
+"""Everything runs on an accelerator, and gives what it gives on the CPU.
+
+Tests that take `off_the_cpu` use the device of `--device`. Without it, all use the stand-in.
+"""
+
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import torch
 from device_calls import CALLS
 from processes import needs_fork
 from stand_in import VARIANTS, on_stand_in
-from support import assert_same_bits
+from support import Conjugate, assert_log_z, assert_same_bits, gaussian_target
 from torch import nn
 from torch.distributions import Gamma
 
@@ -22,8 +30,8 @@ pytestmark = needs_fork
 _ON_BOTH = ["SMC", "AIMS", "SimulatedTempering", "sample by weighting", "regression", "checkpoint"]
 
 
-def _over_calls(slow):
-    cases = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in CALLS]
+def _over_calls(slow, mark=pytest.mark.slow):
+    cases = [pytest.param(name, marks=[mark] * (name in slow)) for name in CALLS]
     return pytest.mark.parametrize("name", cases)
 
 
@@ -47,9 +55,22 @@ def test_without_float64_it_gives_the_cpus_answer(name):
     on_stand_in("mps", _equals_the_cpus, name)
 
 
-@_over_calls(slow=CALLS.keys() - _ON_BOTH)
-def test_with_float64_it_runs(name):
-    on_stand_in("cuda", _on, name)
+@_over_calls(CALLS.keys() - _ON_BOTH, pytest.mark.slow_without_device)
+def test_with_float64_it_runs(off_the_cpu, name):
+    off_the_cpu(_on, name)
+
+
+def _repeats_in_deterministic_mode(device, name):
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert_same_bits(_on(device, name), _on(device, name))
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@_over_calls(CALLS.keys() - {"minibatches"}, pytest.mark.slow_without_device)
+def test_in_deterministic_mode_a_seed_fixes_every_bit(off_the_cpu, name):
+    off_the_cpu(_repeats_in_deterministic_mode, name)
 
 
 def _seeds_repeat(device):
@@ -61,8 +82,29 @@ def _seeds_repeat(device):
     assert_same_bits(first, CALLS["SMC"](device))
 
 
-def test_a_seed_covers_the_devices_generator_and_leaves_it_alone():
-    on_stand_in("cuda", _seeds_repeat)
+def test_a_seed_covers_the_devices_generator_and_leaves_it_alone(off_the_cpu):
+    off_the_cpu(_seeds_repeat)
+
+
+def _resumes(device):
+    def stop(entry):
+        if entry["stage"] == "run":
+            raise KeyboardInterrupt
+
+    def run(on, **options):
+        return tt.SMC(Conjugate(torch.float32).target.to(on), progress=False)(64, seed=0, **options)
+
+    with tempfile.TemporaryDirectory() as folder:
+        here, there = Path(folder, "here.pt"), Path(folder, "there.pt")
+        with pytest.raises(KeyboardInterrupt):
+            run(device, checkpoint=here, callback=stop)
+        shutil.copy(here, there)
+        assert_same_bits(run(device, checkpoint=here), run(device))
+        assert_log_z(run("cpu", checkpoint=there), Conjugate.log_z(), most_se=0.5)
+
+
+def test_a_checkpoint_resumes_to_the_same_bits_and_on_the_cpu_too(off_the_cpu):
+    off_the_cpu(_resumes)
 
 
 def _refusals(device, variant):
@@ -73,6 +115,7 @@ def _refusals(device, variant):
         lambda: torch.ones(3)[x.long()],
         lambda: torch.rand(3, device=device, generator=torch.Generator()),
         lambda: x.kthvalue(1),
+        lambda: x.median(0),
         x.numpy,
     ]
     if variant == "mps":
@@ -90,6 +133,17 @@ def _refusals(device, variant):
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_stand_in_refuses_what_a_device_would_and_the_helpers_get_by(variant):
     on_stand_in(variant, _refusals, variant)
+
+
+def _survives_a_bad_index(device):
+    x = torch.ones(3, device=device)
+    with suppress(RuntimeError):
+        x[3 * x.long()]
+
+
+def test_an_index_out_of_range_is_fatal_on_the_stand_in_even_if_it_is_caught():
+    with pytest.raises(pytest.fail.Exception, match="device-side assert"):
+        on_stand_in("cuda", _survives_a_bad_index)
 
 
 def _sizes(device):
@@ -111,8 +165,8 @@ def _sizes(device):
     assert 8 < images_at_once("cpu") < images_at_once(device) == 40
 
 
-def test_particles_and_chunks_follow_the_device():
-    on_stand_in("cuda", _sizes)
+def test_particles_and_chunks_follow_the_device(off_the_cpu):
+    off_the_cpu(_sizes)
 
 
 def _memory(device):
@@ -126,3 +180,8 @@ def _memory(device):
 
 def test_the_memory_check_asks_the_device():
     on_stand_in("cuda", _memory)
+
+
+def test_a_run_that_cannot_fit_on_the_device_is_refused(device):
+    with pytest.raises(MemoryError):
+        tt.SMC(gaussian_target(1000).to(device))(10**9)

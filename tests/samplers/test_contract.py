@@ -96,12 +96,3 @@ def test_it_starts_from_given_points(sampler):
 def test_a_bad_n_is_named(sampler, n):
     with pytest.raises(ValueError, match="n must be an integer"):
         sampler(gaussian_target())(n)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_on_cuda(sampler):
-    problem = Conjugate(torch.float32)
-    result = sampler(problem.target).to("cuda")(2048, seed=0)
-    assert all(tensor.is_cuda for tensor in tensors_of(result))
-    if result.log_z is not None:
-        assert_log_z(result, problem.log_z())

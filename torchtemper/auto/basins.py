@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.exploring import Exploration
+from torchtemper.utils.portable import median
 from torchtemper.utils.precision import to_float64
 
 PROBES = 1024
@@ -22,7 +23,7 @@ def has_one_basin(call: SampleCall, found: Exploration) -> bool:
     """Whether no valley parts any of some prior draws, or the user's starts, from the particles."""
     if not found.pilot.finished:
         return False
-    path, centre = call.path, found.cloud.median(0).values
+    path, centre = call.path, median(found.cloud, 0)
     top = path.evaluate(centre[None], 1.0).log_density
 
     def heights() -> Tensor:

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchtemper.utils.scopes import PlainMode
 
 _aten = torch.ops.aten
 _SEQUENCES = (tuple, list)
@@ -22,14 +23,6 @@ _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 Decomposer = Callable[[Any, Sequence[Any], dict[str, Any]], Any]
 """From an operation and its arguments to its result by way of others, or `NotImplemented`."""
-
-
-class PlainMode(TorchDispatchMode):
-    """A dispatch mode whose first use does not import Dynamo, which takes about a second."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
 
 def record(

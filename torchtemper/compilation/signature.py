@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.compilation.recording import PlainMode
+from torchtemper.utils.scopes import PlainMode
 
 _SEQUENCES = (tuple, list)
 

@@ -12,6 +12,7 @@ from torchtemper.families.mixture import Mixture, mixture_of
 from torchtemper.stats.scales import Dense, Scale
 from torchtemper.stats.spread import shrunk_correlation
 from torchtemper.utils.heartbeat import pulse
+from torchtemper.utils.portable import cholesky
 from torchtemper.utils.trees import select
 
 _TINY = 1e-100  # its cube is still a normal float; subnormal ones are slow
@@ -125,8 +126,8 @@ def _rescaled(form: Scale, whitened: Tensor, weights: Tensor) -> Scale:
         correlation = shrunk_correlation(standard[0].mT, weights[0])[None]
     else:
         correlation = torch.vmap(shrunk_correlation)(standard.mT, weights)
-    root, failed = torch.linalg.cholesky_ex(correlation)
-    known = (failed == 0) & (trust[:, 0] > 1 - 1 / (form.rank + 2))
+    root, failed = cholesky(correlation)
+    known = ~failed & (trust[:, 0] > 1 - 1 / (form.rank + 2))
     return Dense(select(known, form.scale @ root, form.scale))
 
 

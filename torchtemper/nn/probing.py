@@ -3,7 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from torchtemper.nn.outputs import Layout
 from torchtemper.nn.sources import PROBE_ROWS
 from torchtemper.nn.trunk import run, tolerance_of
 from torchtemper.nn.unfused import Unfused
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import plain_mode
 
@@ -39,8 +40,10 @@ def quietly(device: torch.device, level: int = 0) -> Iterator[None]:
 @contextmanager
 def failures_named(x: Inputs) -> Iterator[None]:
     """Turn the module's errors into one that describes its input."""
+    whole = [part.device for part in x if not part.is_floating_point()]
     try:
-        yield
+        with checked_ranges(whole[0]) if whole else nullcontext():
+            yield
     except _FAILURES as error:
         raise _failure([(part.shape, part.dtype) for part in x], error) from error
 
@@ -144,7 +147,7 @@ def _float_choices(module: nn.Module, keys: tuple[Key, ...], floats: set[Key]) -
 
 def _call(module: nn.Module, passing: PassInputs, x: Inputs) -> Any:
     args, kwargs = passing(module, x, {})
-    with Unfused():
+    with checked_ranges(x[0].device), Unfused():
         return module(*args, **kwargs)
 
 

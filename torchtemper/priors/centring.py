@@ -11,6 +11,7 @@ from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.factors import Factor, Values
 from torchtemper.priors.location_scale import Centring, LocationScale, location_scale
 from torchtemper.priors.space import Space
+from torchtemper.utils.portable import median
 from torchtemper.utils.precision import to_float64, to_like
 
 Centrings = dict[str, Centring]
@@ -172,7 +173,7 @@ def _fit_centring(factor: Recentred, v: Tensor, gradient: Tensor, values: Values
 
     columns = _each(factor.written, one, values, v, gradient)
     u, variances, z, scale, pull = map(to_float64, columns)
-    widening = variances.median(0).values.clamp(min=1)
+    widening = median(variances, 0).clamp(min=1)
     pull = pull + u / scale * (1 / widening - 1)
     precision, loc = _fit_observation(z, pull, 1 / (widening * scale.square()))
     precision, loc = to_like(precision * widening, v), to_like(loc, v)
@@ -194,9 +195,9 @@ def _fit_observation(z: Tensor, pull: Tensor, prior_precision: Tensor) -> tuple[
     They minimise the Fisher divergence of v from a standard normal, which is the sum over the draws
     of (pull - λ (y - z))² / (prior_precision + λ). That is convex, so bisection finds λ.
     """
-    middle = z.median(0).values
+    middle = median(z, 0)
     z = z - middle
-    log_precision = -2 * z.abs().median(0).values.log()
+    log_precision = -2 * median(z.abs(), 0).log()
 
     def solve(precision: Tensor) -> tuple[Tensor, Tensor]:
         """The best λ y for this λ, and the derivative of the divergence in λ."""

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torchtemper.priors.factors import Factor, Values, prepared, score, site_of
 from torchtemper.priors.laws import Law, law_of
 from torchtemper.priors.supports import Integers
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import without_validation
 from torchtemper.utils.trees import map_tensors, tensors_in
 
@@ -43,9 +44,10 @@ class Conditional(Factor):
 
     def draw(self, n: int, values: Values) -> list[Tensor]:
         try:
-            law = law_of(self._stacked(n, values), self.like)
-            z = law.draw(())
-            claimed = score(law, z, self.sites[0].dtype)[1]
+            with checked_ranges(self.like.device):
+                law = law_of(self._stacked(n, values), self.like)
+                z = law.draw(())
+                claimed = score(law, z, self.sites[0].dtype)[1]
             if torch.allclose(claimed, self.evaluate([z], dict(values))[0], 1e-3, 1e-3):
                 return [z]
         except (RuntimeError, ValueError, IndexError):

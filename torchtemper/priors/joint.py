@@ -9,6 +9,7 @@ from torch.distributions import constraints
 
 from torchtemper.priors.factors import Factor, Site, Values, declared_support
 from torchtemper.priors.supports import support_for
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.trees import sum_each
 
 _DRAWS_FOR_A_BOUND = (256, 2**15)
@@ -93,7 +94,8 @@ class Joint(Factor):
 
         def fails(points: Tensor) -> bool:
             try:
-                return bool(self._log_prob({**example, key: points.to(x.dtype)}).isnan().all())
+                with checked_ranges(x.device):
+                    return bool(self._log_prob({**example, key: points.to(x.dtype)}).isnan().all())
             except (ValueError, IndexError, RuntimeError):
                 return True
 

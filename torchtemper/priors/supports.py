@@ -8,6 +8,7 @@ from torch import Size, Tensor
 from torch.distributions import Transform, biject_to, constraints
 from torch.nn.functional import logsigmoid, pad
 
+from torchtemper.utils.portable import cholesky
 from torchtemper.utils.precision import to_like
 from torchtemper.utils.trees import select, sum_each
 
@@ -134,15 +135,15 @@ class PositiveDefinite(Support):
         x = factor @ factor.mT
         powers = torch.arange(size + 1, 1, -1, dtype=z.dtype, device=z.device)
         log_jacobian = sum_each(math.log(2) + powers * log_diagonal)
-        sound = (sum_each(torch.linalg.cholesky_ex(x).info) == 0) & sum_each(x).isfinite()
+        sound = (sum_each(cholesky(x)[1]) == 0) & sum_each(x).isfinite()
         eye = torch.eye(size, dtype=z.dtype, device=z.device)
         return select(sound, x, eye), torch.where(sound, log_jacobian, -math.inf)
 
     def inverse(self, x: Tensor) -> Tensor:
-        factor, info = torch.linalg.cholesky_ex(x)
+        factor, failed = cholesky(x)
         square = factor.tril(-1) + torch.diag_embed(factor.diagonal(dim1=-2, dim2=-1).log())
         z = torch.cat([square[..., i, : i + 1] for i in range(x.shape[-1])], -1)
-        return torch.where(info[..., None] == 0, z, math.nan)
+        return torch.where(failed[..., None], math.nan, z)
 
 
 class Integers(Support):

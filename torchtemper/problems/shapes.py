@@ -194,7 +194,7 @@ def no_gradient() -> Shape:
     """Laplace errors in three coordinates, computed in NumPy."""
 
     def log_likelihood(x: Tensor) -> np.ndarray:
-        return -4 * np.abs(x.detach().numpy() - 1).sum(1)
+        return -4 * np.abs(x.detach().cpu().numpy() - 1).sum(1)
 
     log_z, mean = _quadrature(lambda x: -0.5 * x**2 - _LOG_ROOT_2PI - 4 * (x - 1).abs(), -9, 9)
     return Shape(

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 
 from torchtemper.engine.context import RunContext
 from torchtemper.stats.scales import Dense, LowRank, Scale
+from torchtemper.utils.portable import cholesky
 from torchtemper.utils.precision import to_float64, to_like
 from torchtemper.utils.randomness import normal
 
@@ -91,7 +92,7 @@ def whitening_factor(factor: Tensor, curvature: Tensor) -> Tensor | None:
 
     A lower triangle stays one.
     """
-    root, failed = torch.linalg.cholesky_ex(curvature.flip(0, 1))
+    root, failed = cholesky(curvature.flip(0, 1))
     if failed:
         return None
     return torch.linalg.solve_triangular(root.flip(0, 1).T, factor, upper=False, left=False)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtemper.stats.scales import Dense
+from torchtemper.utils.portable import cholesky
 from torchtemper.utils.precision import to_float64
 
 
@@ -20,7 +21,7 @@ def stein_moments(z: Tensor, gradient: Tensor, weights: Tensor) -> tuple[Tensor,
     x, g = (z - mean) / sd, (gradient - mean_gradient) * sd
     weighted = x.T * weights
     covariance = torch.linalg.solve_ex(weighted @ g, -weighted @ x).result
-    root, failed = torch.linalg.cholesky_ex((covariance + covariance.T) / 2)
+    root, failed = cholesky((covariance + covariance.T) / 2)
     scale = Dense(sd[:, None] * root)
     loc = mean + scale.push(scale.pull(mean_gradient[None]))[0]
     return None if failed or not loc.isfinite().all() else (loc, scale)

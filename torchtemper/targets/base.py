@@ -15,6 +15,7 @@ from torchtemper.priors.space import Located, Space
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.failures import Failures, guarded
 from torchtemper.utils import checks
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.budgets import chunk_elements, items_at_once
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.randomness import seeded
@@ -174,7 +175,8 @@ class Target(nn.Module, ABC):
         try:
             if work := self.work_per_point():
                 return items_at_once(work, self.device)
-            work = count_elements(lambda: self.terms(self.space.examples[:_FEW]))
+            with checked_ranges(self.device):
+                work = count_elements(lambda: self.terms(self.space.examples[:_FEW]))
         except Exception:  # the checks will meet it again, and say what is wrong
             return len(self.space.examples)
         return max(_FEW, _FEW * chunk_elements(self.device) // work)

@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchtemper.compilation.tracing import is_tracing
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.trees import Points, leaves, map_leaves
 
@@ -116,7 +117,8 @@ def name_point(error: BaseException, fn: Callable[[Any], Any], inputs: dict[str,
 
     def raises(part: dict[str, Any]) -> bool:
         try:
-            fn(part)
+            with checked_ranges(_device(part)):
+                fn(part)
         except Exception as again:
             return type(again) is type(error)
         return False
@@ -173,12 +175,13 @@ def _around_failures(
 def _attempt(fn: Callable[[Any], Any], inputs: dict[str, Any]) -> tuple[Any, Check | None]:
     """What `fn` gives if its checks are ignored, and the first of them that failed."""
     output, raised = None, None
-    with Checks() as checks:
+    # A value that failed its check may go on to be an index, as in `Categorical.log_prob`.
+    with checked_ranges(_device(inputs)), Checks() as checks:
         try:
             output = fn(inputs)
         except Exception as error:
             raised = error
-    nowhere = torch.zeros((), dtype=torch.bool, device=leaves(inputs)[0].device)
+    nowhere = torch.zeros((), dtype=torch.bool, device=_device(inputs))
     for check in checks.made:
         with contextlib.suppress(RuntimeError):  # a check made under `vmap` cannot be read here
             if not check.passed.all():
@@ -201,6 +204,10 @@ def _passed_rows(passed: Tensor, n: int) -> Tensor | None:
 
 def _count(inputs: dict[str, Any]) -> int:
     return len(leaves(inputs)[0])
+
+
+def _device(inputs: dict[str, Any]) -> torch.device:
+    return leaves(inputs)[0].device
 
 
 def _rows(inputs: dict[str, Any], rows: slice | Tensor) -> dict[str, Any]:

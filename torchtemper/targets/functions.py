@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchtemper.priors.space import Located
 from torchtemper.targets.base import Target, Terms
 from torchtemper.targets.one_point import OnePoint, over_points
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.trees import Points, leaves, map_leaves, map_tensors
 from torchtemper.utils.work import count_elements
 
@@ -94,7 +95,8 @@ class _FunctionTarget(Target):
         z, alone = self.space.examples[:1], copy.copy(self)
         self._each.decide(self.entries.complete(self.space.points(z)))
         alone._each = copy.copy(self._each)  # a copy has no pool
-        return max(self.dim, count_elements(lambda: alone.terms(z)))
+        with checked_ranges(self.device):
+            return max(self.dim, count_elements(lambda: alone.terms(z)))
 
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor:
         return self._call(located.points)

@@ -12,6 +12,7 @@ from torchtemper.priors.space import Located, Space
 from torchtemper.targets.base import Target
 from torchtemper.targets.functions import ShapeError, single_point_advice
 from torchtemper.targets.survey import survey
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.work import count_elements
 
 _NEGLIGIBLE = 15.0  # nats below the highest density
@@ -107,8 +108,9 @@ def inspect_target(target: Target) -> GradientSupport:
         points, log_prior, log_jacobian = space.locate(z)
         return target.value(Located(points, log_prior.detach(), log_jacobian.detach()), *rows)
 
-    check_function(target.role, likelihood, space, most)
-    survey(target)
+    with checked_ranges(target.device):
+        check_function(target.role, likelihood, space, most)
+        survey(target)
     prior = gradient_support_of(
         "the prior's log_prob", lambda z: space.locate(z).log_prior, space, most
     )

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torchtemper.compilation.tracing import is_tracing
 from torchtemper.targets.failures import Checks, Failures, name_point, value_of_failure
 from torchtemper.targets.pool import point_by_point
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.batching import OverPoints
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.scopes import without_validation
@@ -83,7 +84,8 @@ class OnePoint:
         if self.vectorised is not None:
             return
         try:
-            self._mapped(map_leaves(lambda x: x[:1].detach(), points))
+            with checked_ranges(leaves(points)[0].device):
+                self._mapped(map_leaves(lambda x: x[:1].detach(), points))
             self.vectorised = True
         except Exception as error:  # if `fn` itself is at fault, the loop will raise again
             self.obstacle = str(error).partition("\n")[0]
@@ -114,7 +116,8 @@ class OnePoint:
     def _mapped(self, points: Points, validated: bool = False) -> Tensor:
         try:
             if validated:
-                return torch.vmap(self._checked)(points)
+                with checked_ranges(leaves(points)[0].device):
+                    return torch.vmap(self._checked)(points)
             with without_validation():
                 try:
                     return torch.vmap(self._mappable)(points)

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 import torch
 from torch.backends import cudnn
 from torch.distributions import Distribution
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtemper.utils.turns import borrowed
 
@@ -14,6 +15,14 @@ from torchtemper.utils.turns import borrowed
 _PARENTS = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all")]
 _LEAVES = [("cuda", "matmul"), ("mkldnn", "matmul"), ("mkldnn", "conv"), ("mkldnn", "rnn")]
 _CUDNN_LEAVES = [("cuda", "conv"), ("cuda", "rnn")]
+
+
+class PlainMode(TorchDispatchMode):
+    """A dispatch mode whose first use does not import Dynamo, which takes about a second."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from torchtemper.priors.space import Space
 from torchtemper.samplers.langevin.density import LEAST_DIMENSIONS, densities
 from torchtemper.samplers.langevin.plan import Plan
 from torchtemper.serialization.records import record
+from torchtemper.utils.portable import median
 
 _MAD_TO_SD = 1.4826
 _PLAUSIBLE = 5.0  # prior widths from the prior's centre, beyond which a fresh weight is redrawn
@@ -34,7 +35,7 @@ class _Adam:
 
 def prior_widths(space: Space) -> Tensor:
     """The prior's scale in each coordinate of a chain. Medians withstand heavy tails."""
-    widths = _MAD_TO_SD * (space.examples - space.examples.median(0).values).abs().median(0).values
+    widths = _MAD_TO_SD * median((space.examples - median(space.examples, 0)).abs(), 0)
     return _with_companion(widths.where(widths > 0, 1.0), 1.0)
 
 
@@ -98,7 +99,7 @@ def _initializations(
         own = space.points(space.draw(1))
     others = {name: value.expand(chains, *value.shape[1:]) for name, value in own.items()}
     fresh = space.coordinates(others | target.initialized(chains))
-    offsets = (fresh - space.examples.median(0).values) / prior_widths(space)[: space.dim]
+    offsets = (fresh - median(space.examples, 0)) / prior_widths(space)[: space.dim]
     fresh = fresh.where(offsets.abs() < _PLAUSIBLE, space.draw(chains))
     given = space.coordinates(own) if start is None else start
     return torch.cat([given, fresh])[:chains], fresh

@@ -1,7 +1,8 @@
 """Run a Pyro model with given values at its latent sites, and read off its distributions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ from torchtemper.priors.distributions import standardized
 from torchtemper.priors.factors import Values
 from torchtemper.priors.improper import refuse_improper
 from torchtemper.utils.extras import need
-from torchtemper.utils.trees import map_tensors
+from torchtemper.utils.precision import to_device
+from torchtemper.utils.trees import map_tensors, tensors_in
 from torchtemper.utils.turns import turn
 
 
@@ -52,14 +54,25 @@ class _Reached(BaseException):
 
 
 class Program:
-    """A model with its arguments. `example` holds a draw of each latent site, in their order."""
+    """A model with its arguments.
+
+    Attributes:
+        example: A draw of each latent site, in their order.
+        device: Where its data lie. The model makes its tensors there unless it says otherwise,
+            since a prior such as `Normal(0.0, 1.0)` names no device.
+    """
 
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
         self.model, self.args, self.kwargs = model, args, kwargs
         self.example: Values = {}
+        held = tensors_in([args, kwargs])
+        if isinstance(model, torch.nn.Module):
+            held += [*model.parameters(), *model.buffers()]
+        self.device = device_of(held)
 
     def discover(self) -> dict[str, Statement]:
         """Run the model once, with latent values from the global generator."""
+        self.example = {}
         return self._run(lambda name, law: self.example.setdefault(name, law.sample()), None)
 
     def run(self, values: Values, until: str | None = None) -> dict[str, Statement]:
@@ -79,10 +92,12 @@ class Program:
         """Apply `.to()` to the arguments, and to the model if it is a module."""
         held = [self.model, self.args, self.kwargs, self.example]
         self.model, self.args, self.kwargs, self.example = map_tensors(fn, held)
+        self.device = device_of(self.example.values())
 
     def _run(self, value_of: Callable[[str, Any], Tensor], until: str | None) -> dict[str, Any]:
+        placed = nullcontext() if self.device.type == "cpu" else self.device
         # Pyro's stack of handlers is global, so threads must take turns with it.
-        with turn(), _handler()(value_of, until) as handler:
+        with turn(), placed, _handler()(value_of, until, self.device) as handler:
             try:
                 self.model(*self.args, **self.kwargs)
             except _Reached:
@@ -90,13 +105,21 @@ class Program:
         return handler.statements
 
 
+def device_of(tensors: Iterable[Tensor]) -> torch.device:
+    """That of the first tensor which is not on the CPU, if any."""
+    return next((x.device for x in tensors if not x.is_cpu), torch.device("cpu"))
+
+
 @functools.cache
 def _handler() -> Any:
     pyro = need("pyro", "pyro")
 
     class Handler(pyro.poutine.messenger.Messenger):  # type: ignore[name-defined]
-        def __init__(self, value_of: Callable[[str, Any], Tensor], until: str | None) -> None:
+        def __init__(
+            self, value_of: Callable[[str, Any], Tensor], until: str | None, device: torch.device
+        ) -> None:
             super().__init__()
+            self.device = device
             self.value_of, self.until, self.statements = value_of, until, dict[str, Statement]()
 
         def _pyro_sample(self, message: dict[str, Any]) -> None:
@@ -105,7 +128,9 @@ def _handler() -> Any:
                 return _refuse_subsampling(name, message["fn"], message["value"])
             if name in self.statements:
                 raise Untranslatable(f"The model has two sites called {name!r}.")
-            statement = self.statements[name] = _statement(pyro, message, self.value_of)
+            statement = self.statements[name] = _statement(
+                pyro, message, self.value_of, self.device
+            )
             message["value"], message["done"] = statement.value, True
             if name == self.until:
                 raise _Reached
@@ -124,7 +149,7 @@ def _handler() -> Any:
 
 
 def _statement(
-    pyro: Any, message: dict[str, Any], value_of: Callable[[str, Any], Tensor]
+    pyro: Any, message: dict[str, Any], value_of: Callable[[str, Any], Tensor], device: torch.device
 ) -> Statement:
     name, law, mask, value = (message[key] for key in ("name", "fn", "mask", "value"))
     if not isinstance(law, torch.distributions.Distribution):
@@ -145,6 +170,8 @@ def _statement(
     else:
         kind, law = "latent", standardized(law, torch.get_default_dtype())
         _refuse_reweighted(name, law, message["scale"], mask)
+        if device.type != "cpu" and any(x.is_cpu for x in tensors_in(law)):  # it was made earlier
+            law = map_tensors(lambda x: to_device(x, device), law)
         value = value_of(name, law)
     plates = {frame.dim for frame in message["cond_indep_stack"] if frame.vectorized}
     return Statement(kind, law, value, message["scale"], mask, plates)

@@ -2,7 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
@@ -12,7 +13,8 @@ from torchtemper.priors.entries import Dependent
 from torchtemper.priors.factors import Values
 from torchtemper.targets.functions import Posterior
 from torchtemper.targets.one_point import over_points
-from torchtemper.targets.pyro.replay import Program, Statement, Untranslatable
+from torchtemper.targets.pyro.replay import Program, Statement, Untranslatable, device_of
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.checks import TemperWarning
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.randomness import seeded
@@ -47,10 +49,14 @@ class PyroPosterior(Posterior):
     role = "The Pyro model"
 
     def __init__(self, program: Program) -> None:
-        held = tensors_in([program.args, program.kwargs])
-        device = next((x.device for x in held if not x.is_cpu), torch.device("cpu"))
-        with plain_mode(device), seeded(0, 0, device), host_fallback(device):
+        with _trying(program.device):
             statements = _first_run(program)
+        # Data that the model holds in a closure show only once it has run.
+        if (device := device_of(one.value for one in statements.values())) != program.device:
+            program.device = device
+            with _trying(device):
+                statements = _first_run(program)
+        with _trying(device):
             prior = {name: _entry(program, name, statements[name]) for name in program.example}
         observed = {name: one.value for name, one in statements.items() if one.kind == "observed"}
         super().__init__(
@@ -86,6 +92,12 @@ class PyroPosterior(Posterior):
         if fn(self.space.like).dtype in (torch.float32, torch.float64):
             self._program.move(fn)  # first, since the new space runs it
         return super()._apply(fn, recurse)
+
+
+@contextmanager
+def _trying(device: torch.device) -> Iterator[None]:
+    with plain_mode(device), seeded(0, 0, device), host_fallback(device), checked_ranges(device):
+        yield
 
 
 def _first_run(program: Program) -> dict[str, Statement]:
