@@ -20,7 +20,7 @@ FLOORS = [
     {"diagnostics"},
     {"engine"},
     {"annealing", "search"},
-    {"samplers"},
+    {"samplers", "optim"},
     {"auto", "compare", "plots", "problems"},
 ]
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names}

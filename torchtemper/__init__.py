@@ -3,7 +3,7 @@
 The names exported here are the public interface. Submodules may change between releases.
 """
 
-from torchtemper import plots
+from torchtemper import optim, plots
 from torchtemper.auto.reference import fit_path
 from torchtemper.auto.sampling import sample
 from torchtemper.compare import Comparison, compare
@@ -149,6 +149,7 @@ __all__ = [
     "linked_ratio",
     "maximize",
     "minimize",
+    "optim",
     "piecewise_schedule",
     "plots",
     "product_ratio",

@@ -55,7 +55,7 @@ class Model:
         most_rows: int | None,
     ) -> None:
         self.network, self.encoder, self.layout = network, encoder, layout
-        self.likelihood = _as_likelihood(likelihood, output, layout, encoder.like)
+        self.likelihood = as_likelihood(likelihood, output, layout, encoder.like)
         _check_last_layer(network.module, self.likelihood)
         self.row_axes: dict[str, int | None] = {"": 0}
         if not layout.is_tensor:
@@ -174,7 +174,7 @@ class Model:
         return [dict(zip(points, chunk, strict=True)) for chunk in chunks]
 
 
-def _as_likelihood(likelihood: Any, output: Any, layout: Layout, like: Tensor) -> Likelihood:
+def as_likelihood(likelihood: Any, output: Any, layout: Layout, like: Tensor) -> Likelihood:
     """A private `Likelihood` with the dtype and device of `like`."""
     likelihood = GaussianLikelihood() if likelihood is None else likelihood
     if isinstance(likelihood, type) or not callable(likelihood):

@@ -55,11 +55,14 @@ def write(path: FilePath, kind: str, version: int, content: Any) -> None:
     _sync_folder(path.parent)
 
 
-def read(path: FilePath, kind: str, newest: int) -> tuple[int, Any]:
-    """The version and content, on the CPU, of a file of this `kind` and a version to `newest`."""
+def read(path: FilePath, kind: str, newest: int, mmap: bool = False) -> tuple[int, Any]:
+    """The version and content, on the CPU, of a file of this `kind` and a version to `newest`.
+
+    With `mmap`, its tensors are read from the disk as they are used.
+    """
     with _Reader(io.FileIO(path)) as file:
         try:
-            saved = _load(file)
+            saved = _load(file, path if mmap else None)
         except MemoryError:
             raise
         except Exception as error:
@@ -120,13 +123,13 @@ def _save(content: Any, file: BinaryIO) -> None:
         raise
 
 
-def _load(file: BinaryIO) -> Any:
+def _load(file: BinaryIO, mapped: FilePath | None) -> Any:
     """`torch.load`, after the checksums, which it does not look at."""
     with zipfile.ZipFile(file) as archive:
         if (damaged := archive.testzip()) is not None:
             raise ValueError(f"The checksum of {damaged} is wrong.")
     file.seek(0)
-    return torch.load(file, map_location="cpu", weights_only=True, mmap=False)
+    return torch.load(mapped or file, map_location="cpu", weights_only=True, mmap=bool(mapped))
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,0 +1,123 @@
+"""From the outputs of all the draws, on batches of new rows, to a `Prediction`."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+from torch.utils.data import DataLoader, Dataset
+
+from torchtemper.nn.data import as_tensor
+from torchtemper.nn.distributions import DistributionLikelihood
+from torchtemper.nn.likelihoods import Likelihood
+from torchtemper.nn.model import as_likelihood
+from torchtemper.nn.outputs import Layout, Output, PickOutput
+from torchtemper.nn.predictive import SIMULATIONS
+from torchtemper.nn.probing import quietly
+from torchtemper.utils.budgets import items_at_once
+from torchtemper.utils.precision import to_device
+from torchtemper.utils.trees import leaves, map_leaves
+
+_BATCH = 256  # rows of a dataset that comes with no loader
+
+
+def calls(x: Any, y: Any) -> Iterator[tuple[tuple[Any, ...], dict[str, Any], Any]]:
+    """The model's arguments and keywords for each batch of `x`, and any labels."""
+    if not isinstance(x, Dataset | DataLoader):
+        yield _call(x, y)
+        return
+    if y is not None:
+        raise ValueError("A dataset or loader gives its own labels, as (x, y) or under 'labels'.")
+    for batch in x if isinstance(x, DataLoader) else DataLoader(x, _BATCH):
+        if isinstance(batch, tuple | list) and len(batch) > 1:
+            inputs = batch[0] if len(batch) == 2 else batch[:-1]
+            yield _call(tuple(inputs) if isinstance(inputs, list) else inputs, batch[-1])
+        else:
+            yield _call(batch[0] if isinstance(batch, tuple | list) else batch, None)
+
+
+def _call(x: Any, y: Any) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
+    if isinstance(x, Mapping):
+        keywords = dict(x)
+        labels = keywords.pop("labels", None)
+        return (), keywords, labels if y is None else y
+    if not isinstance(x, tuple):
+        x = (as_tensor("x", x) if isinstance(x, list) or hasattr(x, "to_numpy") else x,)
+    return x, {}, y
+
+
+def for_model(inputs: Any, like: Tensor) -> Any:
+    """Tensors and arrays on the model's device. Float64, which NumPy favours, takes its dtype."""
+
+    def moved(values: Any) -> Tensor:
+        tensor = as_tensor("x", values) if isinstance(values, np.ndarray) else values
+        return to_device(tensor, like.device, like.dtype if tensor.dtype == torch.float64 else None)
+
+    return tree_map_only((Tensor, np.ndarray), moved, inputs)
+
+
+def layout_of(output: Any, rows: int) -> Layout:
+    """The structure of an output, in which each tensor of length `rows` runs over the rows."""
+
+    def longer(tensor: Tensor) -> Tensor:
+        is_by_row = tensor.shape[:1] == (rows,)
+        return torch.empty(rows + 1, *tensor.shape[1:], device="meta") if is_by_row else tensor
+
+    return Layout(output, tree_map_only(Tensor, longer, output), rows)
+
+
+def summary(
+    outputs: list[Any], rows: int, y: Any, likelihood: Any, level: float, noise: bool
+) -> dict[str, Tensor]:
+    """The fields of a `Prediction`, from what each draw returned for one batch."""
+    layout = layout_of(outputs[0], rows)
+    first = next(t for t in leaves(PickOutput(layout.places)(None, (), outputs[0])))
+    dtype = torch.float64 if first.dtype == torch.float64 else torch.float32
+    weights = torch.full((len(outputs),), 1 / len(outputs), dtype=dtype, device=first.device)
+    likelihood = as_likelihood(likelihood, outputs[0], layout, weights)
+    if likelihood.priors() or likelihood.keywords:
+        raise ValueError(
+            f"The draws hold no {', '.join([*likelihood.priors(), *likelihood.keywords])}. Fix it, "
+            "as in GaussianLikelihood(0.1), or have the model return it and pass a function from "
+            "the output to a distribution."
+        )
+    takes_all = isinstance(likelihood, DistributionLikelihood) and not layout.is_tensor
+    pick = PickOutput(layout.places if takes_all else layout.only())
+    picked = [pick(None, (), output) for output in outputs]
+    axes = layout.axes if takes_all else 0
+    size = sum(tensor.numel() for tensor in leaves(picked[0])) // rows
+
+    def at(chunk: slice) -> Output:
+        def stacked(axis: int | None, *each: Tensor) -> Tensor:
+            tensor = torch.stack([t if axis is None else t[chunk] for t in each])
+            return tensor.to(dtype) if tensor.is_floating_point() else tensor
+
+        return map_leaves(stacked, axes, *picked)
+
+    with quietly(first.device):
+        y = _bind(likelihood, map_leaves(lambda t: t[0], at(slice(3))), y, rows, weights)
+        held = max(len(outputs), SIMULATIONS * (noise and likelihood.simulates))
+        step, parts = items_at_once(4 * held * size, first.device), []
+        for chunk in (slice(start, start + step) for start in range(0, rows, step)):
+            output = at(chunk)
+            parts.append(likelihood.predictive(output, {}).summary(weights, level, noise))
+            if y is not None:
+                scores = likelihood.log_density(output, y[chunk], {})
+                parts[-1]["log_density"] = scores.logsumexp(0) - math.log(len(outputs))
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def _bind(likelihood: Likelihood, example: Output, y: Any, rows: int, like: Tensor) -> Any:
+    """Show the likelihood the output of a few rows, and return `y` in the form that it wants."""
+    likelihood.adapt(example, None, leaves(example)[0].ndim - 1)
+    if isinstance(likelihood, DistributionLikelihood):
+        likelihood.bind(example, {})
+    if y is None:
+        return None
+    y = for_model(as_tensor("y", y), like)
+    if len(y) != rows:
+        raise ValueError(f"x has {rows} rows but y has {len(y)}.")
+    return likelihood.prepare(example, y)
