@@ -20,6 +20,7 @@ from torchtemper.kernels.base import Move, Tuning
 from torchtemper.kernels.continuous import ContinuousKernel, Mass, StepSize
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
+from torchtemper.targets.unchecked import unchecked
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import normal
 from torchtemper.utils.trees import select
@@ -168,7 +169,8 @@ class HMC(ContinuousKernel):
         self, path: Path, point: _PhasePoint, fixed: _Constants, mass: Tuning, _: None
     ) -> _PhasePoint:
         """Take the gradient, and with it end one step and begin the next."""
-        here = path.evaluate_at_fixed_beta(point.z, fixed.beta)
+        with unchecked(path.target):  # any force keeps the move exact, as its end is validated
+            here = path.evaluate_at_fixed_beta(point.z, fixed.beta)
         return path.executor.run(path, self._join_steps, (here, point, fixed, mass))
 
     def _join_steps(

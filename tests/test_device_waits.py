@@ -1,0 +1,85 @@
+"""Off the CPU a leapfrog step waits for nothing, and invalid points still have zero density."""
+
+import warnings
+from collections import Counter
+
+import pytest
+import torch
+from bench import syncs
+from processes import needs_fork
+from torch import distributions as D
+
+import torchtemper as tt
+from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.utils.randomness import seeded
+
+pytestmark = needs_fork
+
+_LAWS = {
+    "Bernoulli": lambda fitted: D.Bernoulli(logits=fitted),
+    "Normal": lambda fitted: D.Normal(fitted, 0.5),
+    "Poisson": lambda fitted: D.Poisson(fitted.exp()),
+    "Categorical": lambda fitted: D.Categorical(logits=torch.stack([fitted, -fitted], -1)),
+}
+
+
+def _mover(target, kernel, z):
+    """A function that makes one move from `z`."""
+    path = tt.GeometricPath().bind(target)
+    kernel, particles = bind_kernel(kernel, path), path.evaluate(z, 1.0, gradient=True)
+    tuning = kernel.initial_tuning(z)
+
+    def move():
+        with seeded(0, 0, target.device) as generator, torch.no_grad():
+            return kernel.step(path, particles, tuning, generator).particles
+
+    return move
+
+
+def _waits(work, device):
+    """As this library counts them, and as CUDA does."""
+    with syncs.counting(seen := Counter()):
+        work()
+    if device.type == "cuda":
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            torch.cuda.set_sync_debug_mode("warn")
+            try:
+                work()
+            finally:
+                torch.cuda.set_sync_debug_mode("default")
+        seen["cuda"] = sum("called a synchronizing" in str(one.message) for one in caught)
+    return seen
+
+
+def _more_steps_add_no_waits(device, name):
+    x, y = torch.randn(3, 20, device=device), torch.randint(2, (20,), device=device).float()
+    prior = D.Normal(torch.zeros(3, device=device), 1.0)
+    target = tt.Posterior(prior, lambda w: _LAWS[name](w @ x).log_prob(y).sum(1))
+    z = target.space.examples[:32]
+    short, long = (
+        _waits(_mover(target, tt.HMC(0.01, steps, adapt=False), z), device) for steps in (1, 6)
+    )
+    assert long == short and short.total() > 0  # the end of a trajectory is validated
+
+
+@pytest.mark.parametrize("name", _LAWS)
+def test_a_longer_trajectory_waits_no_more(off_the_cpu, name):
+    off_the_cpu(_more_steps_add_no_waits, name)
+
+
+def _walls_hold(device):
+    one = torch.ones((), device=device)
+    laws = [(D.Exponential(one), lambda x: 6 - x), (D.Categorical(one.expand(6)), torch.floor)]
+    for law, value in laws:
+        # No draw of the prior is beyond the wall at 6, but the likelihood pushes against it.
+        target = tt.Posterior(
+            D.Normal(one, 0.2), lambda x, law=law, value=value: law.log_prob(value(x)) + 200 * x
+        )
+        start = torch.linspace(5, 5.9, 64, device=device)[:, None]
+        end = _mover(target, tt.HMC(0.02, 6, adapt=False), start)().z
+        assert (end <= 6).all() and (end != start).any() and target.failures.first is not None
+
+
+def test_no_trajectory_ends_where_validation_fails(off_the_cpu):
+    off_the_cpu(_walls_hold)
