@@ -54,7 +54,9 @@ def test_neal_1998(tmp_path, capsys):
 
 
 def test_kernels(capsys):
-    program("scripts/kernels.py")["main"](["--targets", "skewed", "--n", "256", "--seeds", "1"])
+    program("scripts/compare_kernels.py")["main"](
+        ["--targets", "skewed", "--n", "256", "--seeds", "1"]
+    )
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if "skewed" in line]
     assert [row[1] for row in rows] == ["AIS", "SMC"]
     assert all(float(error) < 4 for row in rows for error in row[-1].strip(" |").split(", "))
