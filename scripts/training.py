@@ -55,10 +55,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def row(entry: Entry, seeds: Sequence[int]) -> dict[str, object]:
-    """The tuned method's means over the seeds."""
+    """The tuned method's means over the seeds, or over those that have been run."""
     settings, short, full = entry.search()
-    runs = [entry.run(settings, seed) for seed in seeds]
-    cells: dict[str, object] = {"Method": entry.method}
+    runs = []
+    for seed in seeds:
+        with contextlib.suppress(NotRun):
+            runs.append(entry.run(settings, seed))
+    if not runs:
+        raise NotRun
+    cells: dict[str, object] = {"Method": entry.method, "Seeds": len(runs)}
     for test, suffix in [("test", ""), ("turned", ", turned")]:
         if test in runs[0]:
             cells["Log score" + suffix] = mean_and_error([run[test]["log_score"] for run in runs])
@@ -66,7 +71,7 @@ def row(entry: Entry, seeds: Sequence[int]) -> dict[str, object]:
     cells["CPU seconds"] = round(statistics.mean(run["cpu"] for run in runs))
     chosen = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in settings.items())
     cells["Settings"] = chosen or "the defaults"
-    cells["Tried"] = f"{short} short, {full} full" if short else f"{full} full" if settings else ""
+    cells["Tried"] = f"{short} short" if short else f"{full} full" if settings else ""
     return cells
 
 
@@ -77,7 +82,7 @@ def mean_and_error(values: Sequence[float]) -> str:
 
 
 def compare(options: argparse.Namespace, results: Results, task: str) -> None:
-    """Make the runs that are asked for, and print a row for each method that has all of its own."""
+    """Make the runs that are asked for, and print a row for each method that has any."""
     load = functools.cache(lambda: TASKS[task](options.text) if task == "text" else TASKS[task]())
     for method in options.only if options.again else ():
         results.forget(task, method)

@@ -12,7 +12,7 @@ import torch
 from bench.worker import Figures, timed
 
 from loops.members import Mixture
-from loops.search import MEMBERS, METHODS, Settings, climb
+from loops.search import METHODS, SHORTENING, Settings, climb
 from loops.tasks import Task, scores
 
 SEARCH_SEED = 0
@@ -80,6 +80,8 @@ class Entry:
 
         method = METHODS[self.method]
         best = climb(lambda settings: score(settings, True), method.short, {})
+        if method.short:
+            best["members"] = replace(self, method="ensemble").search()[0]["members"]
         best = climb(lambda settings: score(settings, False), method.full, best)
         return best, len(tried[True]), len(tried[False])
 
@@ -90,8 +92,7 @@ class Entry:
         task, method = self.load(), METHODS[self.method]
         fit = importlib.import_module(f"loops.{method.module}").fit
         if short:
-            share = int(MEMBERS.start)
-            task = replace(task, steps=task.steps // share, draws=task.draws // share)
+            task = replace(task, steps=task.steps // SHORTENING, draws=task.draws // SHORTENING)
             settings = settings | {"members": 1}
         given, earlier = self._ensemble(task, seed) if method.post_hoc else ({}, 0.0)
         torch.manual_seed(seed)

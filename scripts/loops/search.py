@@ -18,9 +18,13 @@ class Ladder:
 
 @dataclass(frozen=True)
 class Method:
-    """`short` is searched on one member's fifth of the budget, and then `full` on all of it.
+    """A module with a function `fit`, and how its settings are found.
 
-    A method that is `post_hoc` trains nothing, and is given the tuned ensemble's networks.
+    Attributes:
+        short: Searched with one member, on the budget over `SHORTENING`. The method then gets as
+            many members as the tuned ensemble.
+        full: Searched on the whole budget.
+        post_hoc: It trains nothing, and is given the tuned ensemble's networks.
     """
 
     module: str
@@ -29,11 +33,14 @@ class Method:
     post_hoc: bool = False
 
 
-MEMBERS = Ladder("members", 5, (1, 2, 5))
+SHORTENING = 5
 METHODS = {
     "ensemble": Method(
         "with_ensemble",
-        full=[MEMBERS, Ladder("weight_decay", 0.3, (0, 0.01, 0.03, 0.1, 0.3, 1, 3))],
+        full=[
+            Ladder("members", 5, (1, 2, 5)),
+            Ladder("weight_decay", 0.3, (0, 0.01, 0.03, 0.1, 0.3, 1, 3)),
+        ],
     ),
     "ivon": Method(
         "with_ivon",
@@ -41,9 +48,7 @@ METHODS = {
             Ladder("lr", 0.3, (0.01, 0.03, 0.1, 0.3, 1, 3)),
             Ladder("ess_per_row", 10, (1, 3, 10, 30, 100, 1000)),
             Ladder("weight_decay", 3e-4, (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)),
-            Ladder("hess_init", 0.1, (0.001, 0.01, 0.1, 1)),
         ],
-        full=[MEMBERS],
     ),
     "sghmc": Method(
         "with_sghmc",
@@ -52,7 +57,6 @@ METHODS = {
             Ladder("temperature", 0.1, (0.001, 0.01, 0.1, 0.3, 1)),
             Ladder("prior_scale", 0.3, (0.03, 0.1, 0.3, 1, 3)),
         ],
-        full=[MEMBERS],
     ),
     "laplace": Method(
         "with_laplace",

@@ -8,6 +8,7 @@ from torch import nn
 from loops.members import Mixture, Outputs, cosine, draw_of
 from loops.tasks import Task, loss
 
+FIRST_HESSIAN = 0.1
 FORGETTING = 2
 """Over a run, the first guess of the Hessian fades by e to this power.
 
@@ -25,7 +26,9 @@ def _draws(
 ) -> Iterator[nn.Module]:
     network = task.network()
     ess, beta2 = ess_per_row * task.n_rows, 1 - FORGETTING / steps
-    optimizer = IVON(network.parameters(), ess=ess, beta2=beta2, **settings)
+    optimizer = IVON(
+        network.parameters(), ess=ess, hess_init=FIRST_HESSIAN, beta2=beta2, **settings
+    )
     schedule = cosine(optimizer, steps)
     for x, y in task.batches(steps):
         with optimizer.sampled_params(train=True):
