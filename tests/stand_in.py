@@ -4,7 +4,7 @@ It refuses what a real one would: host tensors or generators mixed with its own,
 variant `"mps"` has no float64, no copy that casts to float64, and not the kernels that MPS lacks in
 PyTorch 2.8. Both variants have these habits of CUDA:
 
-- They refuse what it does in deterministic mode.
+- They refuse what it does in deterministic mode, and products of integer matrices.
 - After an index out of range, every operation fails.
 - A Cholesky factorisation of NaN reports success.
 
@@ -48,6 +48,7 @@ _REFUSED = {
 _REFUSED = {
     variant: set(f"{names} {_NOT_DETERMINISTIC}".split()) for variant, names in _REFUSED.items()
 }
+_PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "addmv", "baddbmm"}
 _COPIES = {"copy_", "_to_copy"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _ASSERTED = re.compile(r"out of (range|bounds)|between 0 and 1|Expected idx")  # in the CPU's words
@@ -230,6 +231,8 @@ def _refuse(error):
 def _check(op, name, args, strays):
     if {name, op.__name__} & _REFUSED[_state.variant]:
         _refuse(NotImplementedError(f"This device cannot run {op}."))
+    if name in _PRODUCTS and not args[-1].is_floating_point():
+        _refuse(NotImplementedError(f"This device cannot run {op} on integers."))
     if name in _INDEXING and isinstance(args[0], DeviceTensor):
         strays = [t for t in strays if t.ndim and not any(t is index for index in args[1])]
     elif torch.Tag.pointwise in op.tags or name.rstrip("_") in ("fill", "masked_fill"):

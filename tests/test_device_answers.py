@@ -10,6 +10,10 @@ from torch.distributions import MultivariateNormal, Normal
 import torchtemper as tt
 from torchtemper.problems import shapes
 
+_SHAPES = [
+    make for make in shapes.SHAPES if make is not shapes.skewed_walk
+]  # as costly as the rest
+
 
 def _cases(items, quick):
     """On the CPU other tests cover them, so there only the `quick` one runs."""
@@ -49,7 +53,7 @@ def test_each_sampler(device, sampler):
         assert_log_z(result, problem.log_z())
 
 
-@pytest.mark.parametrize("make", _cases(shapes.SHAPES, shapes.skewed))
+@pytest.mark.parametrize("make", _cases(_SHAPES, shapes.skewed))
 def test_sample(device, make):
     with device:  # `to` cannot move the data in a likelihood's closure
         shape = make()

@@ -63,9 +63,13 @@ def test_with_float64_it_runs(off_the_cpu, name):
 def _repeats_in_deterministic_mode(device, name):
     torch.use_deterministic_algorithms(True)
     try:
-        assert_same_bits(_on(device, name), _on(device, name))
+        first, again = _on(device, name), _on(device, name)
     finally:
         torch.use_deterministic_algorithms(False)
+    if isinstance(first, tt.Result):
+        assert_same_bits(first, again)
+    else:
+        assert first.value == again.value and first.evaluations == again.evaluations
 
 
 @_over_calls(CALLS.keys() - {"minibatches"}, pytest.mark.slow_without_device)
@@ -116,6 +120,7 @@ def _refusals(device, variant):
         lambda: torch.rand(3, device=device, generator=torch.Generator()),
         lambda: x.kthvalue(1),
         lambda: x.median(0),
+        lambda: x.long() @ x.long(),
         x.numpy,
     ]
     if variant == "mps":

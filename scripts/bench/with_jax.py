@@ -1,7 +1,5 @@
 """The annealing runs of BlackJAX and JAX, in float32, each whole under one `jit`."""
 
-import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,47 +7,10 @@ import blackjax
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from bench import models
+from bench.with_plain_jax import annealing, model_on, prior_draws
 from bench.worker import Figures, Run
-
-
-def model_on(device: str, problem: str, data: str | None) -> models.Model:
-    kind, _, index = device.partition(":")
-    jax.config.update("jax_default_device", jax.devices(kind)[int(index or 0)])
-    jax.config.update("jax_default_matmul_precision", "highest")  # no TF32, as in PyTorch
-    return models.model(problem, jnp, data)
-
-
-def prior_draws(model: models.Model, key: Array, n: int) -> Array:
-    return model.scales * jax.random.normal(key, (n, len(model.scales)))
-
-
-def _annealing(
-    model: models.Model, move: Callable[..., Any], particles: int, betas: list[float]
-) -> Run:
-    """AIS. `move(key, w, beta)` gives the new points, the old ones' likelihoods and acceptance."""
-
-    def level(carry: Any, given: Any) -> Any:
-        (w, log_weights), (key, beta, change) = carry, given
-        w, log_likelihood, acceptance = move(key, w, beta)
-        return (w, log_weights + change * log_likelihood), acceptance.mean()
-
-    @jax.jit
-    def whole(seed: Array) -> Any:
-        keys, ladder = jax.random.split(jax.random.key(seed), len(betas)), jnp.array(betas)
-        start = prior_draws(model, keys[0], particles), jnp.zeros(particles)
-        (w, log_weights), rates = jax.lax.scan(
-            level, start, (keys[1:], ladder[1:], jnp.diff(ladder))
-        )
-        return w, logsumexp(log_weights) - math.log(particles), rates.mean()
-
-    def run(seed: int) -> Figures:
-        _, log_z, acceptance = whole(seed)
-        return {"log_z": float(log_z), "acceptance": float(acceptance)}
-
-    return run
 
 
 def hmc_annealing(
@@ -81,7 +42,7 @@ def hmc_annealing(
             return jax.vmap(move_one, (0, 0, None))(keys, w, beta)
         return jax.lax.map(lambda one: move_one(*one, beta), (keys, w), batch_size=chunk)
 
-    return _annealing(model, move, particles, betas)
+    return annealing(model, move, particles, betas)
 
 
 def walk_annealing(
@@ -108,7 +69,7 @@ def walk_annealing(
         )
         return moved, model.log_likelihood(w), chances
 
-    return _annealing(model, move, particles, betas)
+    return annealing(model, move, particles, betas)
 
 
 def _inverse_mass(state: Any, mass: str) -> Array:

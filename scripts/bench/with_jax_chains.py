@@ -11,7 +11,7 @@ from blackjax.adaptation.base import get_filter_adapt_info_fn
 from jax import Array
 
 from bench import bridge, models
-from bench.with_jax import model_on, prior_draws
+from bench.with_plain_jax import model_on, prior_draws
 from bench.worker import Figures, Run
 
 

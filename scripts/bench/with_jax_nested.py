@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bench import models
-from bench.with_jax import model_on, prior_draws
+from bench.with_plain_jax import model_on, prior_draws
 from bench.worker import Figures, Run
 
 _LEFT_OVER = -3.0  # it stops when the live points hold e⁻³ as much of Z as the dead, and adds them
