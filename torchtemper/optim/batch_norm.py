@@ -70,17 +70,17 @@ class LastCall:
     It does nothing else, so that `torch.compile` traces it with no break.
     """
 
-    def __init__(self, device_type: str) -> None:
-        self.device_type = device_type
+    def __init__(self) -> None:
         self.call: Call | None = None
 
     def __call__(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if torch.is_grad_enabled():
-            casts = torch.is_autocast_enabled(self.device_type)
-            self.call = args, kwargs, torch.get_autocast_dtype(self.device_type) if casts else None
+            kind = next(module.parameters()).device.type
+            dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
+            self.call = args, kwargs, dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LastCall, (self.device_type,)  # a copy of the model takes no batch with it
+        return LastCall, ()  # a copy of the model takes no batch with it
 
     def copied(self) -> list[Call]:
         """The call, if there was one, safe from a loader that reuses its buffers."""

@@ -3,15 +3,19 @@
 import torch
 from torch import Tensor
 
+from torchtemper.utils.precision import host_float64
+
 _WATCHED = 2**14  # of a draw's outputs
 _NO_SPREAD = 1e-4  # of the outputs' size
-_STRAIGHTNESS = 0.6
+_STRAIGHTNESS = 0.8  # twice that of a random walk
+_FEWEST_ROWS = 100  # for a weak fit to stand out from none
+_FEWEST = 6  # draws of a chain. Fewer fall on a line by chance
 
 
-def output_warnings(outputs: Tensor, chains: list[int]) -> list[str]:
-    """Args: outputs: `[draws, rows, ...]`. chains: The chain of each draw."""
-    table = outputs.reshape(len(outputs), -1)
-    table = table[:, :: -(-table.shape[1] // _WATCHED)].cpu().double()
+def output_warnings(outputs: list[Tensor], chains: list[int]) -> list[str]:
+    """From the output and the chain of each draw."""
+    stride = 1 + outputs[0].numel() // _WATCHED
+    table = host_float64(torch.stack([output.reshape(-1)[::stride] for output in outputs]))
     table = table[:, table.isfinite().all(0)]
     if not table.numel():
         return []
@@ -29,14 +33,29 @@ def output_warnings(outputs: Tensor, chains: list[int]) -> list[str]:
     return []
 
 
-def straightness(table: Tensor, chains: list[int]) -> float:
-    """The cosine between a chain's moves in the first and in the second half of its draws.
+def fit_warnings(gains: Tensor) -> list[str]:
+    """From how much each row's log density exceeds that of another row's label."""
+    if len(gains) < _FEWEST_ROWS or not gains.any():
+        return []
+    if not gains.mean() < gains.std() / len(gains) ** 0.5:  # so that NaN passes
+        return []
+    return [
+        "The predictions are no better than a constant: they score the labels about as well after "
+        "these are shuffled. If the rows are like the training data, the network has collapsed or "
+        "learnt nothing. Lower lr, or take more steps."
+    ]
 
-    It is 1 for a steady drift, 0 for a random walk and -1/2 at equilibrium.
+
+def straightness(table: Tensor, chains: list[int]) -> float:
+    """The adjusted R² of a linear trend through each chain's draws.
+
+    It is 1 for a steady drift, about 0.4 for a random walk, and 0 at equilibrium.
     """
-    numbers = torch.tensor(chains, device="cpu")
-    ends = [(t[0], t[len(t) // 2], t[-1]) for c in set(chains) if len(t := table[numbers == c]) > 2]
-    if not ends:
-        return 0.0
-    first, middle, last = (torch.cat(parts) for parts in zip(*ends, strict=True))
-    return float(torch.cosine_similarity(middle - first, last - middle, 0, 1e-30))
+    numbers, residual, total = torch.tensor(chains, device="cpu"), 0.0, 0.0
+    for rows in (table[numbers == chain] for chain in set(chains)):
+        if (n := len(rows)) >= _FEWEST:
+            time, rows = torch.arange(n, device="cpu").double() - (n - 1) / 2, rows - rows.mean(0)
+            trend = time.outer(time @ rows) / (time @ time)
+            residual += float((rows - trend).square().sum()) / (n - 2)
+            total += float(rows.square().sum()) / (n - 1)
+    return 1 - residual / total if total else 0.0

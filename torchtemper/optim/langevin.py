@@ -212,10 +212,13 @@ class Langevin(Optimizer):
         lr, temperature, scale = float(group["lr"]), group["temperature"], group["prior_scale"]
         rate = lr * schedule.warmup(step)
         noise = relative_noise = damping = 0.0
+        memory = min(1 + (age - 1) / _FORGETTING, _LONGEST_MEMORY)
         if temperature:
             noise = 2 * temperature / n_rows
-            # Minibatches heat a weight by P v / noise. The bound on that tightens in the burn-in.
-            damping = schedule.burn_in(step) ** 4 / (_EXCESS_HEAT * noise)
+            # Minibatches heat a weight by P v / noise.
+            damping = schedule.settling(step) / (_EXCESS_HEAT * noise)
+            # A step size that followed the weights would bias them, so v then forgets nothing.
+            memory += min(age - 1, schedule.since_burn_in(step))
         else:
             rate *= schedule.decay(step)
             relative_noise = _RELATIVE_NOISE**2 * lr * rate * (temperature is None)
@@ -223,7 +226,7 @@ class Langevin(Optimizer):
         return update.Settings(
             rate=rate,
             momentum=group["momentum"],
-            averaging=max(_FORGETTING / (age - 1 + _FORGETTING), 1 / _LONGEST_MEMORY),
+            averaging=1 / memory,
             # The prior's own gradient, or more if a narrow prior would make the step overshoot.
             floor=max(1 / (n_rows * scale), rate * precision, 1e-8),
             damping=damping,

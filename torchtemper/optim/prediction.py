@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
 from torchtemper.nn.data import as_tensor
@@ -15,17 +15,22 @@ from torchtemper.nn.distributions import DistributionLikelihood
 from torchtemper.nn.likelihoods import Likelihood
 from torchtemper.nn.model import as_likelihood
 from torchtemper.nn.outputs import Layout, Output, PickOutput
+from torchtemper.nn.padding import IGNORED
 from torchtemper.nn.predictive import SIMULATIONS
 from torchtemper.nn.probing import quietly
 from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.trees import leaves, map_leaves
 
+Batch = tuple[tuple[Any, ...], dict[str, Any], Tensor | None]
+"""The model's arguments and keywords for some rows, and any labels."""
+
 _BATCH = 256  # rows of a dataset that comes with no loader
+_MOST_OUTPUTS = 2**28  # of all the draws at once, which is a gigabyte
 
 
-def calls(x: Any, y: Any) -> Iterator[tuple[tuple[Any, ...], dict[str, Any], Any]]:
-    """The model's arguments and keywords for each batch of `x`, and any labels."""
+def calls(x: Any, y: Any) -> Iterator[Batch]:
+    """The batches of `x`. Unless it is a dataset or a loader, it is one."""
     if not isinstance(x, Dataset | DataLoader):
         yield _call(x, y)
         return
@@ -39,14 +44,48 @@ def calls(x: Any, y: Any) -> Iterator[tuple[tuple[Any, ...], dict[str, Any], Any
             yield _call(batch[0] if isinstance(batch, tuple | list) else batch, None)
 
 
-def _call(x: Any, y: Any) -> tuple[tuple[Any, ...], dict[str, Any], Any]:
+def _call(x: Any, y: Any) -> Batch:
     if isinstance(x, Mapping):
-        keywords = dict(x)
-        labels = keywords.pop("labels", None)
-        return (), keywords, labels if y is None else y
-    if not isinstance(x, tuple):
+        x, y = {k: v for k, v in x.items() if k != "labels"}, x.get("labels") if y is None else y
+    elif not isinstance(x, tuple):
         x = (as_tensor("x", x) if isinstance(x, list) or hasattr(x, "to_numpy") else x,)
-    return x, {}, y
+    y = None if y is None else as_tensor("y", y)
+    return ((), x, y) if isinstance(x, dict) else (x, {}, y)
+
+
+def check_shifted(args: tuple[Any, ...], keywords: dict[str, Any], y: Tensor | None) -> None:
+    """A causal language model shifts its labels inside its own loss, which is not used here."""
+    tokens = keywords.get("input_ids", args[0] if args else None)
+    if not isinstance(tokens, Tensor) or y is None or y.is_floating_point() or y.ndim < 2:
+        return
+    if tokens.shape == y.shape and (tokens.to(y.device) == y)[y != IGNORED].all():
+        raise ValueError(
+            "The labels are the input tokens, so each would be scored on itself. For a causal "
+            "language model pass tokens[:, :-1] as x and tokens[:, 1:] as y."
+        )
+
+
+def main_tensor(output: Any) -> Tensor:
+    """The first tensor of an output that is no scalar. Its first axis is that of the rows."""
+    for item in tree_leaves(output):
+        if isinstance(item, Tensor) and item.ndim:
+            return item
+    raise TypeError(f"The model must return tensors with rows, not {type(output).__name__}.")
+
+
+def in_parts(batch: Batch, output: Any, draws: int) -> Iterator[Batch]:
+    """The batch, cut by rows if the outputs of all the draws would take too much memory."""
+    rows, y = len(main := main_tensor(output)), batch[2]
+    if y is not None and len(y) != rows:
+        raise ValueError(f"x has {rows} rows but y has {len(y)}.")
+    step = max(1, rows * _MOST_OUTPUTS // max(1, draws * main.numel()))
+    del output, main
+    for start in range(0, rows, step):
+
+        def cut(values: Any, start: int = start) -> Any:
+            return values[start : start + step] if values.shape[:1] == (rows,) else values
+
+        yield tree_map_only((Tensor, np.ndarray), cut, batch)
 
 
 def for_model(inputs: Any, like: Tensor) -> Any:
@@ -70,11 +109,14 @@ def layout_of(output: Any, rows: int) -> Layout:
 
 
 def summary(
-    outputs: list[Any], rows: int, y: Any, likelihood: Any, level: float, noise: bool
+    outputs: list[Any], y: Any, likelihood: Any, level: float, noise: bool
 ) -> dict[str, Tensor]:
-    """The fields of a `Prediction`, from what each draw returned for one batch."""
+    """The fields of a `Prediction`, from what each draw returned for one batch.
+
+    With labels, "shuffled" has their log densities after they are shuffled among the rows.
+    """
+    rows = len(first := main_tensor(outputs[0]))
     layout = layout_of(outputs[0], rows)
-    first = next(t for t in leaves(PickOutput(layout.places)(None, (), outputs[0])))
     dtype = torch.float64 if first.dtype == torch.float64 else torch.float32
     weights = torch.full((len(outputs),), 1 / len(outputs), dtype=dtype, device=first.device)
     likelihood = as_likelihood(likelihood, outputs[0], layout, weights)
@@ -98,26 +140,24 @@ def summary(
         return map_leaves(stacked, axes, *picked)
 
     with quietly(first.device):
-        y = _bind(likelihood, map_leaves(lambda t: t[0], at(slice(3))), y, rows, weights)
+        y = _bind(likelihood, map_leaves(lambda t: t[0], at(slice(3))), y, weights)
+        order = torch.randperm(rows, device="cpu")
         held = max(len(outputs), SIMULATIONS * (noise and likelihood.simulates))
         step, parts = items_at_once(4 * held * size, first.device), []
         for chunk in (slice(start, start + step) for start in range(0, rows, step)):
             output = at(chunk)
             parts.append(likelihood.predictive(output, {}).summary(weights, level, noise))
-            if y is not None:
-                scores = likelihood.log_density(output, y[chunk], {})
-                parts[-1]["log_density"] = scores.logsumexp(0) - math.log(len(outputs))
+            for name, picks in [("log_density", chunk), ("shuffled", order[chunk])] * (
+                y is not None
+            ):
+                scores = likelihood.log_density(output, y[picks], {})
+                parts[-1][name] = scores.logsumexp(0) - math.log(len(outputs))
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
 
 
-def _bind(likelihood: Likelihood, example: Output, y: Any, rows: int, like: Tensor) -> Any:
+def _bind(likelihood: Likelihood, example: Output, y: Any, like: Tensor) -> Any:
     """Show the likelihood the output of a few rows, and return `y` in the form that it wants."""
     likelihood.adapt(example, None, leaves(example)[0].ndim - 1)
     if isinstance(likelihood, DistributionLikelihood):
         likelihood.bind(example, {})
-    if y is None:
-        return None
-    y = for_model(as_tensor("y", y), like)
-    if len(y) != rows:
-        raise ValueError(f"x has {rows} rows but y has {len(y)}.")
-    return likelihood.prepare(example, y)
+    return None if y is None else likelihood.prepare(example, for_model(y, like))

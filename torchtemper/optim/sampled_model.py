@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 from torchtemper.nn.padding import padded_cat
 from torchtemper.nn.prediction import Prediction
 from torchtemper.nn.wrappers import unwrapped
 from torchtemper.optim import batch_norm, draws, prediction
-from torchtemper.optim.checks import output_warnings
+from torchtemper.optim.checks import fit_warnings, output_warnings
 from torchtemper.optim.draws import FORMAT_VERSION, Draw
 from torchtemper.optim.langevin import Langevin
 from torchtemper.serialization import storage
@@ -58,7 +58,7 @@ class SampledModel(nn.Module):
         self._chains: list[int] = []
         self._cautions: list[str] = []
         self._calls: list[batch_norm.Call] = []
-        self._last_call = batch_norm.LastCall(self._like.device.type)
+        self._last_call = batch_norm.LastCall()
         self._optimizer: Langevin | None = None
         if optimizer is not None:
             self._follow(optimizer)
@@ -102,7 +102,7 @@ class SampledModel(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """What the model returns, with the draws on a new first axis of each tensor."""
         outputs = self._outputs(args, kwargs)
-        self._warn(outputs)
+        _issue(self._output_warnings(outputs))
         return tree_map(_stacked, *outputs)
 
     def predict(
@@ -124,15 +124,20 @@ class SampledModel(nn.Module):
             A `Prediction`, with an entry for each row of `x`.
         """
         checks.fraction("level", level)
-        parts = []
-        for args, kwargs, labels in prediction.calls(x, y):
-            outputs = self._outputs(args, kwargs)
-            rows = next(len(t) for t in tree_leaves(outputs[0]) if isinstance(t, Tensor) and t.ndim)
-            parts.append(prediction.summary(outputs, rows, labels, likelihood, level, noise))
-            if len(parts) == 1:
-                self._warn(outputs)
+        parts, gains = [], []
+        for batch in prediction.calls(x, y):
+            prediction.check_shifted(*batch)
+            for args, kwargs, labels in prediction.in_parts(batch, self._output(batch), len(self)):
+                outputs = self._outputs(args, kwargs)
+                parts.append(prediction.summary(outputs, labels, likelihood, level, noise))
+                if "shuffled" in parts[-1]:
+                    gains.append(parts[-1]["log_density"] - parts[-1].pop("shuffled"))
+                if len(parts) == 1:
+                    found = self._output_warnings(outputs)
+                del outputs
         if not parts:
             raise ValueError("x has no rows.")
+        _issue(found + (fit_warnings(torch.cat(gains)) if gains else []))
         return Prediction(**{k: padded_cat([p[k] for p in parts], torch.nan) for k in parts[0]})
 
     def save(self, path: FilePath) -> None:
@@ -233,6 +238,12 @@ class SampledModel(nn.Module):
             )
         return draws.current_draw(model)
 
+    def _output(self, batch: prediction.Batch) -> Any:
+        """At the model's own weights."""
+        args, kwargs = prediction.for_model(batch[:2], self._like)
+        with torch.no_grad(), batch_norm.evaluating(self.model):
+            return self.model(*args, **kwargs)
+
     def _outputs(self, args: Any, kwargs: Any) -> list[Any]:
         if not self._draws:
             raise RuntimeError(" ".join([self._why_none(), *self.warnings]))
@@ -253,12 +264,14 @@ class SampledModel(nn.Module):
             f"{optimizer.draw_steps(self._count)[0]}, and {optimizer.step_count} have been taken."
         )
 
-    def _warn(self, outputs: list[Any]) -> None:
-        first = [
-            next(t for t in tree_leaves(o) if isinstance(t, Tensor) and t.ndim) for o in outputs
-        ]
-        for sentence in self.warnings + output_warnings(torch.stack(first), self._chains):
-            warnings.warn(sentence, checks.TemperWarning, stacklevel=3)
+    def _output_warnings(self, outputs: list[Any]) -> list[str]:
+        tensors = [prediction.main_tensor(output) for output in outputs]
+        return self.warnings + output_warnings(tensors, self._chains)
+
+
+def _issue(sentences: list[str]) -> None:
+    for sentence in sentences:
+        warnings.warn(sentence, checks.TemperWarning, stacklevel=3)
 
 
 def _copied(item: Any) -> Any:

@@ -40,10 +40,14 @@ class Schedule:
         taken, length = self._place(step)
         return _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * min(1, taken / length))) / 2
 
-    def burn_in(self, step: int) -> float:
-        """The share of its chain's burn-in that is over."""
+    def settling(self, step: int) -> float:
+        """0 in the first half of the burn-in, which only descends, and 1 from its end."""
         taken, length = self._place(step)
-        return min(1.0, taken / (_BURN_IN * length))
+        return min(1.0, max(0.0, 2 * taken / (_BURN_IN * length) - 1)) ** 4
+
+    def since_burn_in(self, step: int) -> float:
+        taken, length = self._place(step)
+        return max(0.0, taken - _BURN_IN * length)
 
     def next_draw(self, draws: int, last: int, step: int) -> int | None:
         """When a draw is due, given the step of the `last`. One overdue lapses with its chain."""

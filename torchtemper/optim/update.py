@@ -72,6 +72,13 @@ def _advance(
     (force, forces), (size, sizes), (spare, spares) = (_buffer(square) for _ in range(3))
 
     torch._foreach_copy_(forces, block["gradient"])
+    if settings.precision:
+        torch._foreach_copy_(spares, weights)
+        if settings.mean is None:
+            torch._foreach_sub_(spares, block["initial"])
+        elif settings.mean:
+            spare.sub_(settings.mean)
+        force.add_(spare, alpha=settings.precision)
     force.nan_to_num_(0.0, 0.0, 0.0).mul_(accepted)
     torch._foreach_mul_(square, square_kept)
     torch._foreach_addcmul_(square, forces, forces, settings.averaging)
@@ -82,13 +89,6 @@ def _advance(
         torch.maximum(size, spare.mul_(settings.damping * settings.rate), out=size)
     size.reciprocal_().mul_(settings.rate * accepted)
 
-    if settings.precision:
-        torch._foreach_copy_(spares, weights)
-        if settings.mean is None:
-            torch._foreach_sub_(spares, block["initial"])
-        elif settings.mean:
-            spare.sub_(settings.mean)
-        force.add_(spare, alpha=settings.precision)
     force.mul_(size)
     if generator is not None:
         size.mul_(settings.noise).add_(settings.relative_noise * accepted).sqrt_()
