@@ -81,8 +81,39 @@ def test_a_fit_that_is_worse_than_a_constant():
 @pytest.mark.parametrize(
     ("outputs", "y", "likelihood"),
     [
+        (1, SIGNAL, tt.GaussianLikelihood(2.0)),
+        (3, LABELS, tt.CategoricalLikelihood()),
+        (3, LABELS, tt.CategoricalLikelihood(weight=[1.0, 2.0, 3.0])),
+        (3, LABELS, lambda out, y: -F.cross_entropy(out, y, reduction="sum")),
+    ],
+)
+@pytest.mark.parametrize("chunk", [None, 4])
+def test_a_fit_that_ignores_its_inputs_warns_under_any_likelihood(outputs, y, likelihood, chunk):
+    order = y.argsort()
+    target = tt.ModulePosterior(
+        nn.Linear(3, outputs), (X[order], y[order]), likelihood, row_chunk_size=chunk
+    )
+
+    def faults(weight):
+        point = {"weight": weight[None], "bias": torch.zeros(1, outputs)}
+        return target.fit_faults(tt.WeightedSamples(point, torch.zeros(1)))
+
+    (sentence,) = faults(torch.zeros(outputs, 3))
+    assert "no better than a constant" in sentence
+    assert faults(SLOPES[None] if outputs == 1 else 2 * torch.eye(3)) == []
+
+
+def test_a_fit_of_the_noise_alone_is_better_than_a_constant():
+    y = NOISE * X[:, 0].exp()
+    target = tt.ModulePosterior(nn.Linear(3, 1), (X, y), lambda out: D.Normal(0 * out, out.exp()))
+    point = {"weight": torch.eye(3)[None, :1], "bias": torch.zeros(1, 1)}
+    assert target.fit_faults(tt.WeightedSamples(point, torch.zeros(1))) == []
+
+
+@pytest.mark.parametrize(
+    ("outputs", "y", "likelihood"),
+    [
         (1, NOISE, None),
-        (1, 50 * NOISE, tt.GaussianLikelihood(50.0)),
         (1, 0 * NOISE, tt.GaussianLikelihood(1.0)),
         (1, SIGNAL + NOISE.index_fill(0, torch.tensor([0]), 1e4), lambda o: D.StudentT(1.5, o)),
         (1, 0 * LABELS, tt.BernoulliLikelihood()),

@@ -115,9 +115,9 @@ def test_a_trunk_meets_each_row_of_large_data_once_and_only_its_features_are_hel
     target = tt.ModulePosterior(module, DataLoader(rows, 4))
     assert rows.reads == 4
     with Largest() as largest:
-        view = target.streamed()
+        view = target.streamed()  # 64 reads show that the rows are not random
         view.take(torch.arange(9)), log_likelihoods(view), log_likelihoods(target)
-    assert rows.reads == 4 + 70 and largest.elements <= 4 * 2**16
+    assert rows.reads == 4 + 64 + 70 and largest.elements <= 4 * 2**16
 
 
 @pytest.mark.parametrize("name", ["dataset", "shuffled loader", "stream with a length"])
@@ -133,15 +133,15 @@ def test_a_dataset_larger_than_memory_is_refused_unread(name, run):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
-def test_fifty_million_weights_under_a_limit_are_refused_before_any_is_drawn():
+def test_too_many_weights_under_a_limit_are_refused_before_any_is_drawn():
     code = """
 import resource, torch, torchtemper as tt
 resource.setrlimit(resource.RLIMIT_AS, (5 * 10**9, 5 * 10**9))
-net = torch.nn.utils.skip_init(torch.nn.Linear, 50_000, 1000, bias=False)
-tt.ModulePosterior(net, (torch.zeros(2, 50_000), torch.zeros(2, 1000)))
+net = torch.nn.utils.skip_init(torch.nn.Linear, 250_000, 1000, bias=False)
+tt.ModulePosterior(net, (torch.zeros(2, 250_000), torch.zeros(2, 1000)))
 """
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert "MemoryError" in error and "50,000,000 sampled weights. Freeze" in error
+    assert "MemoryError" in error and "250,000,000 sampled weights. Freeze" in error
 
 
 @pytest.mark.parametrize("lazy", [False, True])

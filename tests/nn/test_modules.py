@@ -252,8 +252,6 @@ def test_any_form_of_data_gives_the_same_density(name):
         ({"data": (X.where(X[4, 1] != X, math.nan), Y)}, r"x has 1 NaN .* \[4, 1\]"),
         ({"data": ([["a"]], [1.0])}, "x is not a rectangular table of numbers"),
         ({"data": X}, "must be a pair"),
-        ({"data": DataLoader(TensorDataset(X, Y), 6, drop_last=True)}, "drop_last"),
-        ({"data": DataLoader(ROWS, batch_sampler=BatchSampler(range(20), 6, True))}, "drop_last"),
         ({"data": DataLoader(ROWS, sampler=[0, 1, 1])}, "repeats rows"),
         ({"data": DataLoader([(X[:1], 0.0), (X[:2], 0.0)], 2)}, "collate_fn that pads"),
         ({"data": DataLoader([{"x": X[0], "y": 0.0}])}, r"pairs \(x, y\)"),

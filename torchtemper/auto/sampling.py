@@ -144,7 +144,7 @@ def _limit_time(
 def _finish(call: SampleCall, evidence: Evidence) -> Result:
     result = solve(call, evidence)
     call.path.stats.refuse_infinity(call.target.role, call.target.space)
-    result.evaluations, result.notes = call.spent, call.notes
+    result.evaluations, result.notes = call.spent, [*dict.fromkeys(call.notes + result.notes)]
     result.warnings += _short_of_ess(call, result) + diagnostics.model_faults(call.path, result)
     if not evidence:
         result.log_z = result.log_z_se = None

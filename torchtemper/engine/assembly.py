@@ -36,6 +36,7 @@ def assemble(
         log_z_se=None if log_z_se is None else to_device(log_z_se, device),
         ess=to_device(effective_size(log_weights) if ess is None else ess, device),
         beta=beta,
+        notes=target.data_notes(),
         details={name: to_device(value, device) for name, value in (details or {}).items()},
     )
     if beta == 1:

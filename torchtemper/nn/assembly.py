@@ -21,7 +21,7 @@ from torchtemper.priors.space import Space
 from torchtemper.utils import checks, memory
 from torchtemper.utils.trees import leaves
 
-_COPIES = 192  # of the weights: a target keeps 64 prior draws, and needs thrice that to score them
+_COPIES = 6  # of the weights while a target is made: its own, two prior draws, and work on those
 
 
 def assemble(

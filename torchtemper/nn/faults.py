@@ -4,9 +4,10 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 from torch.nn.functional import one_hot
 
+from torchtemper.nn.batch_norm import lacks_statistics, statistic_shapes
 from torchtemper.nn.hooks import half_parts
 from torchtemper.nn.likelihoods import Named
 from torchtemper.nn.model import Model
@@ -19,14 +20,17 @@ from torchtemper.priors.space import Space
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Rows
 from torchtemper.utils.precision import host_float64
+from torchtemper.utils.trees import map_leaves
 
 _DRAWS, _ROWS, _OUTPUTS = 64, 1024, 2**16  # enough to see a gross fault
+_LARGE_DRAWS = 4  # of a large network, which take as long as a few dozen minibatches
 _FAR_NATS = 10.0  # below the least of the prior's own draws, besides one for each coordinate
 _FAR_SPREADS = 10.0  # between the data and what the prior predicts
 _ODD_SCALE = 100.0  # the factor by which an input's size may differ from one
 _POOR, _USELESS = 0.5, 0.9  # shares of a constant's squared error
 _WORSE = 0.25  # of a constant's error plus the noise, so that a fit to pure noise passes
 _STANDARD_ERRORS = 3.0
+_NO_GAIN = 0.002  # of a constant's error, or in nats a row: what chance gives among so many rows
 
 _CONFLICT = "The data's scale conflicts with the prior: "
 _REMEDY = " Pass standardize=True, or a prior that suits the data's units."
@@ -64,11 +68,39 @@ def _padding_counts(model: Model, store: Store, source: Source, points: Named) -
 def fit_faults(
     model: Model, store: Store, space: Space, posterior: WeightedSamples, default_prior: bool
 ) -> list[str]:
-    """The first that applies: an exact fit, a prior at odds with the data, or a useless fit."""
+    """What some draws show on some of the training rows."""
     rows = min(_ROWS, max(2, _OUTPUTS // model.output_size))
-    points, chunks = posterior.resample(_DRAWS, seed=0), store.spread(rows)
+    points, chunks = _some_draws(posterior, space), store.spread(rows)
+    chunks = [rows if len(rows[-1]) > 1 else first_rows(rows) for rows in chunks]
+    return _untrained_norms(model, points) + _misfit(model, space, points, chunks, default_prior)
+
+
+def _some_draws(posterior: WeightedSamples, space: Space) -> Named:
+    """Of a large network, views of equally weighted draws, or else fewer."""
+    if not space.is_large:
+        return posterior.resample(_DRAWS, seed=0)
+    if len(posterior) > 1 and (posterior.log_weights == posterior.log_weights[0]).all():
+        step = max(1, len(posterior) // _LARGE_DRAWS)
+        return map_leaves(lambda values: values[step - 1 :: step], posterior.samples)
+    return posterior.resample(_LARGE_DRAWS, seed=0)
+
+
+def _untrained_norms(model: Model, points: Named) -> list[str]:
+    head = model.split.head
+    if not lacks_statistics(head) or statistic_shapes(head).keys() <= points.keys():
+        return []
+    return [
+        "Batch norm was never trained, so it normalised nothing in this run. Train the module "
+        "first, or use sample(evidence=False), which gives each draw statistics of its own."
+    ]
+
+
+def _misfit(
+    model: Model, space: Space, points: Named, chunks: list[Rows], default_prior: bool
+) -> list[str]:
+    """The first that applies: an exact fit, a prior at odds with the data, or a useless fit."""
     if (fit := _fit(model, points, chunks)) is None:
-        return _far_in_the_tail(space, points)
+        return _far_in_the_tail(space, points) or _no_better_than_a_constant(model, points, chunks)
     if fit.errors.mean() < fit.y.shape[1] * model.likelihood.floor**2:
         return [
             f"The module fits y exactly, as far as {space.like.dtype} can tell, so the noise "
@@ -81,7 +113,11 @@ def fit_faults(
             found = _far_from_the_data(model, space, chunks)
     if not found and fit.errors.mean() > _USELESS * fit.baseline.mean() and default_prior:
         found = _odd_inputs(model, chunks)
-    return found or _worse_than_a_constant(fit)
+    return (
+        found
+        or _worse_than_a_constant(fit)
+        or _no_better_than_a_constant(model, points, chunks, fit)
+    )
 
 
 class _Fit(NamedTuple):
@@ -101,19 +137,27 @@ class _Fit(NamedTuple):
         """The squared errors of the best constant."""
         return (self.y - self.y.mean(0)).square().sum(1)
 
+    def surely_loses_by(self, margin: Tensor | float) -> bool:
+        """Its mean error exceeds the constant's by more than `margin`, and than chance would."""
+        excess = self.errors - self.baseline
+        error = excess.std(correction=0) / len(excess) ** 0.5
+        return bool(excess.mean() > max(margin, _STANDARD_ERRORS * error))
+
 
 def _far_in_the_tail(space: Space, points: Named) -> list[str]:
-    z, prior = space.coordinates(points), space.examples[:_DRAWS]
-    lowest = space.locate(prior).log_prior.min()
+    count = 1 if space.is_large else _DRAWS  # in so many dimensions, one draw is like another
+    lowest = space.locate(space.few_examples(count)).log_prior.min()
+    z = space.coordinates({name: values[-count:] for name, values in points.items()})
     if space.locate(z).log_prior.median() >= lowest - _FAR_NATS - space.dim:
         return []
+    prior = space.few_examples(_DRAWS)
     distances = ((z.mean(0) - prior.mean(0)) / prior.std(0)).abs().nan_to_num(0.0)
     name = space.label(int(distances.argmax()))
     return [f"{_CONFLICT}the posterior of {name} lies far out in the prior's tail.{_REMEDY}"]
 
 
 def _far_from_the_data(model: Model, space: Space, chunks: list[Rows]) -> list[str]:
-    prior = _fit(model, space.points(space.examples[:_DRAWS]), chunks)
+    prior = _fit(model, space.points(space.few_examples(_DRAWS)), chunks)
     assert prior is not None
     distances = (prior.y - prior.mean).abs() / (prior.variance + prior.noise).sqrt()
     if not (distance := distances.nanquantile(0.5, 0).max()) > _FAR_SPREADS:
@@ -132,10 +176,8 @@ def _odd_inputs(model: Model, chunks: list[Rows]) -> list[str]:
 
 
 def _worse_than_a_constant(fit: _Fit) -> list[str]:
-    excess = fit.errors - fit.baseline
     margin = _WORSE * (fit.baseline.mean() + fit.noise.nanquantile(0.5, 0).sum())
-    error = excess.std(correction=0) / len(excess) ** 0.5
-    if not excess.mean() > max(margin, _STANDARD_ERRORS * error):
+    if not fit.surely_loses_by(margin):
         return []
     return [
         "The posterior fits the training rows worse than a constant does: its mean squared error "
@@ -144,10 +186,52 @@ def _worse_than_a_constant(fit: _Fit) -> list[str]:
     ]
 
 
+def _no_better_than_a_constant(
+    model: Model, points: Named, chunks: list[Rows], fit: _Fit | None = None
+) -> list[str]:
+    """One with a constant's squared error is spared if it has learnt something else of y."""
+    if fit is not None and not fit.errors.mean() >= (1 - _NO_GAIN) * fit.baseline.mean() > 0:
+        return []
+    if not (fit is not None and fit.surely_loses_by(0.0)):
+        with suppress(torch.linalg.LinAlgError):
+            if _gain(model, points, chunks) > _NO_GAIN:
+                return []
+    return [
+        "The posterior fits the training rows no better than a constant does. Unless the inputs "
+        "say nothing of y, check the prior and the likelihood, try standardize=True, or run longer."
+    ]
+
+
+def _gain(model: Model, points: Named, chunks: list[Rows]) -> float:
+    """The nats a row by which the draws beat their own outputs, averaged over the rows."""
+
+    def joined(axis: int | None, *parts: Tensor) -> Tensor:
+        return parts[0] if axis is None else torch.cat(parts, axis + 1)
+
+    def averaged(axis: int | None, output: Tensor) -> Tensor:
+        if axis is None or not output.is_floating_point():
+            return output
+        return output.mean(axis + 1, keepdim=True).expand_as(output)
+
+    alike: dict[tuple[Size, ...], list[Rows]] = {}  # a lone chunk of sorted rows has a telling mean
+    for rows in chunks:
+        alike.setdefault(tuple(column.shape[1:] for column in rows), []).append(rows)
+    axes, gains = model.row_axes.get("", model.row_axes), []
+    for group in alike.values():
+        output = map_leaves(joined, axes, *(model.outputs(points, rows[:-2]) for rows in group))
+        y = torch.cat([rows[-2] for rows in group])
+        own, constant = (
+            model.likelihood(each, y, points).logsumexp(0)
+            for each in (output, map_leaves(averaged, axes, output))
+        )
+        gains.append((own - constant).nan_to_num(0.0))
+    return float(host_float64(torch.cat(gains)).mean())
+
+
 def _fit(model: Model, points: Named, chunks: list[Rows]) -> _Fit | None:
     """None if the likelihood does not predict y."""
     parts = []
-    for *features, y, _ in (rows if len(rows[-1]) > 1 else first_rows(rows) for rows in chunks):
+    for *features, y, _ in chunks:
         predictive = model.likelihood.predictive(model.outputs(points, tuple(features)), points)
         weighted = getattr(model.likelihood, "weight", None) is not None  # it leans on purpose
         if predictive.kind in ("output", "no moments") or weighted:

@@ -3,14 +3,18 @@
 import torch
 from torch import Tensor
 
+from torchtemper.nn.likelihoods import Named
 from torchtemper.nn.model import Model
 from torchtemper.nn.networks import Network, copy_of
 from torchtemper.nn.probing import first_rows
 from torchtemper.nn.store import Store, in_chunks
+from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
+from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.trees import map_leaves
 
 _LAZY_ROWS = 4096  # of a large dataset: they fix a noise scale to about 1%
+_CANDIDATES = 32  # of a wide prior on a scale, one then lies within some 20% of any likely value
 
 
 def fresh_weights(network: Network, n: int) -> dict[str, Tensor]:
@@ -40,20 +44,19 @@ def fresh_weights(network: Network, n: int) -> dict[str, Tensor]:
 def trained_point(model: Model, store: Store, space: Space) -> dict[str, Tensor]:
     """The module's own weights, with the other parameters of the prior draw that suits them."""
     own = model.own_weights()
-    z = space.examples[: 1 if len(own) == len(space.sites) else None]
+    points, log_prior = (_few_candidates if space.is_large else _candidates)(own, space)
+    count = len(log_prior)
 
     def for_all(values: Tensor) -> Tensor:
-        return values.expand(len(z), *values.shape[1:])
+        return values.expand(count, *values.shape[1:])
 
-    points = space.points(z) | map_leaves(for_all, own)
-    located = space.locate(space.coordinates(points))
     chunks = store.spread(_LAZY_ROWS) if store.is_lazy else store.blocks()
-    total, step = torch.zeros_like(located.log_prior), max(2, model.row_chunk_size // len(z))
+    total, step = torch.zeros_like(log_prior), max(2, model.row_chunk_size // count)
     for rows in in_chunks(chunks, step):
         *features, y, _ = rows if len(rows[-1]) > 1 else first_rows(rows)
         output = map_leaves(for_all, model.split.head(own, *features))
-        total += model.likelihood(output, y, located.points)[:, : len(rows[-1])].sum(1)
-    scores = located.log_prior + total * (store.n_rows / sum(len(rows[-1]) for rows in chunks))
+        total += model.likelihood(output, y, points)[:, : len(rows[-1])].sum(1)
+    scores = log_prior + total * (store.n_rows / sum(len(rows[-1]) for rows in chunks))
     if not scores.isfinite().any():
         raise ValueError(
             "The posterior density is zero or NaN at the module's weights. Check that "
@@ -61,3 +64,28 @@ def trained_point(model: Model, store: Store, space: Space) -> dict[str, Tensor]
         )
     best = scores.nan_to_num(-torch.inf, -torch.inf, -torch.inf).argmax()
     return {name: values[best] for name, values in points.items()}
+
+
+def _candidates(own: Named, space: Space) -> tuple[Named, Tensor]:
+    """The `own` weights beside each example's other parameters, and their log priors."""
+    z = space.examples[: 1 if len(own) == len(space.sites) else None]
+    points = space.points(z) | {k: x.expand(len(z), *x.shape[1:]) for k, x in own.items()}
+    return points, space.locate(space.coordinates(points)).log_prior
+
+
+def _few_candidates(own: Named, space: Space) -> tuple[Named, Tensor]:
+    """The same for a large network, of whose weights no copies are made."""
+    count = 1 if len(own) == len(space.sites) else _CANDIDATES
+    points = {name: x.expand(count, *x.shape[1:]) for name, x in own.items()}
+    log_prior = space.like.new_zeros(count)
+    for factor in space.factors:
+        if factor.sites[0].name not in own:
+            with host_fallback(space.like.device):
+                log_prior += factor.evaluate(factor.draw(count, points), points)[0]
+            continue
+        densities = []
+        for i in range(count if isinstance(factor, Conditional) else 1):
+            point = {name: x[i : i + 1] for name, x in points.items()}
+            densities.append(factor.evaluate(factor.coordinates(point, space.like), point)[0])
+        log_prior += torch.cat(densities)
+    return {site.name: points[site.name] for site in space.sites}, log_prior

@@ -19,6 +19,8 @@ from torchtemper.utils.precision import host_float64
 
 Named = dict[str, Tensor]
 
+_SUM_TOLERANCE = 0.02  # of soft labels, which may have been rounded or held in half precision
+
 
 class Likelihood(nn.Module, ABC):
     """Scores outputs `[n, rows, ...]` against `y`, row by row.
@@ -172,21 +174,24 @@ class GaussianLikelihood(Likelihood):
 class BernoulliLikelihood(Likelihood):
     """A network's likelihood for two classes: y is 0 or 1, and the output is the logit of a 1.
 
-    The module gives one output for each label, with no sigmoid at its end.
+    The module gives one output for each label, with no sigmoid at its end. A y between 0 and 1 is
+    a soft label, as in `nn.BCEWithLogitsLoss`.
     """
 
     def classes(self, output: Tensor) -> int:
         return 2
 
     def prepare(self, output: Tensor, y: Tensor) -> Tensor:
-        if len(wrong := y[(y != 0) & (y != 1)]):
+        if len(wrong := y[(y < 0) | (y > 1)]):
             raise ValueError(
-                f"BernoulliLikelihood needs labels 0 and 1, but y holds {wrong[0].item()}."
+                "BernoulliLikelihood needs labels 0 and 1, or soft labels between them, but y "
+                f"holds {wrong[0].item()}."
             )
         return super().prepare(output, y)
 
     def forward(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
-        return -each_row(softplus((1 - 2 * y) * output))
+        nearest = y.round()
+        return each_row((y - nearest) * output - softplus((1 - 2 * nearest) * output))
 
     def predictive(self, output: Tensor, points: Named) -> Predictive:
         p = output.sigmoid()
@@ -196,7 +201,8 @@ class BernoulliLikelihood(Likelihood):
 class CategoricalLikelihood(Likelihood):
     """A network's likelihood for several classes: y is a class's index, and the outputs are logits.
 
-    The module gives an output for each class, with no softmax at its end.
+    The module gives an output for each class, with no softmax at its end. A y of the output's shape
+    holds soft labels: probabilities of the classes, as in `nn.CrossEntropyLoss`.
 
     Args:
         dim: The output's axis of classes, such as 1 for `[rows, classes, height, width]`. None
@@ -241,6 +247,8 @@ class CategoricalLikelihood(Likelihood):
         return output.shape[self._axis]
 
     def prepare(self, output: Tensor, y: Tensor) -> Tensor:
+        if y.shape[1:] == output.shape[1:] and self.classes(output) > 1:
+            return _soft_labels(y.movedim(self._axis, -1).to(output.dtype))
         axes, classes = _class_axes(output.shape[1:], y.shape[1:]), self.classes(output)
         if output.ndim + self._axis not in axes:
             raise ValueError(
@@ -263,7 +271,7 @@ class CategoricalLikelihood(Likelihood):
 
     def inspect(self, outputs: Tensor, y: Tensor, points: Named) -> list[str]:
         axes = _class_axes(outputs.shape[2:], y.shape[1:])
-        if self.dim is not None or len(axes) < 2:
+        if self.dim is not None or len(axes) < 2 or y.is_floating_point():
             return []
         return [
             f"The axis of classes is ambiguous: axes {axes} of the output "
@@ -273,7 +281,11 @@ class CategoricalLikelihood(Likelihood):
 
     def forward(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
         values = self._log_probabilities(output, y)
-        return each_row(values if self.weight is None else values * self.weight[y.clamp(min=0)])
+        if self.weight is None:
+            return each_row(values)
+        return each_row(
+            values * (self.weight if y.is_floating_point() else self.weight[y.clamp(min=0)])
+        )
 
     def log_density(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
         return each_row(self._log_probabilities(output, y))
@@ -289,6 +301,8 @@ class CategoricalLikelihood(Likelihood):
 
     def _log_probabilities(self, output: Tensor, y: Tensor) -> Tensor:
         logits = output if self._axis == -1 else output.movedim(self._axis, -1)
+        if y.is_floating_point():  # a class that is masked by a logit of -inf has no share
+            return y * logits.log_softmax(-1).where(y > 0, 0.0)
         labels = y if self.ignore_index is None else y.clamp(min=0)
         chosen = logits.gather(-1, labels.expand(len(logits), *y.shape))
         values = chosen - logits.logsumexp(-1, keepdim=True)
@@ -304,6 +318,16 @@ def each_row(values: Tensor) -> Tensor:
     if values.shape[2:].numel() == 1:
         return values.reshape(values.shape[:2])
     return values.flatten(2).sum(2)
+
+
+def _soft_labels(y: Tensor) -> Tensor:
+    if (wrong := (y < 0).any(-1) | ((y.sum(-1) - 1).abs() > _SUM_TOLERANCE)).any():
+        raise ValueError(
+            "y has the shape of the module's output, so it must hold probabilities of the classes "
+            f"that sum to one, but it holds {y[wrong][0].tolist()[:20]}. If the classes do not lie "
+            "on the last axis, pass dim. If a row can have several labels, use BernoulliLikelihood."
+        )
+    return y
 
 
 def _class_axes(row: Size, labels: Size) -> list[int]:

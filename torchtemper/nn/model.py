@@ -90,11 +90,11 @@ class Model:
             run(self.split.head.module, self.features(first_rows(x)))
 
     def bind(self, points: Named, x: Inputs) -> None:
-        """Take the first of `points` as the one at which shapes are found."""
-        self._point, self._examples = {name: values[:1] for name, values in points.items()}, {}
+        """Shapes are found at the module's own weights, and the rest of the first of `points`."""
+        # At a wild draw, a covariance matrix may not factor.
+        others = {k: v[:1].clone() for k, v in points.items() if k not in self.network.shapes}
+        self._point, self._examples = others | self.own_weights(), {}
         if isinstance(self.likelihood, DistributionLikelihood):
-            # At a wild draw, a covariance matrix may not factor.
-            self._point |= self.own_weights()
             self.likelihood.bind(self.own_output(x), {k: v[0] for k, v in points.items()})
 
     def cut(self, points: Named, x: Inputs, y: Tensor, n_rows: int) -> None:
@@ -168,7 +168,8 @@ class Model:
         return torch.cat([table.reshape(len(table), -1) for table in tables], 1)
 
     def _in_parts(self, points: Named, features: Inputs) -> list[Named]:
-        work, device = len(features[0]) * self.row_work, features[0].device
+        weights = sum(shape.numel() for shape in self.network.shapes.values())
+        work, device = max(weights, len(features[0]) * self.row_work), features[0].device
         size = self._most_draws or items_at_once(work, device)
         chunks = zip(*(values.split(size) for values in points.values()), strict=True)
         return [dict(zip(points, chunk, strict=True)) for chunk in chunks]

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchtemper.nn import faults, prediction, serving
 from torchtemper.nn.assembly import assemble, complete
+from torchtemper.nn.batch_norm import statistic_shapes
 from torchtemper.nn.hooks import remove_hooks
 from torchtemper.nn.initialization import fresh_weights, trained_point
 from torchtemper.nn.likelihoods import GaussianLikelihood, Named
@@ -29,13 +30,18 @@ from torchtemper.utils.trees import leaves
 Draws = WeightedSamples | Mapping[str, Tensor]
 
 _PROBE_DRAWS = 3
+_RANDOM_DATA = (
+    "The dataset's rows are random, as under augmentation. Minibatches draw them afresh; all else "
+    "sees one fixed draw of each."
+)
 
 
 class ModulePosterior(Target):
     """The posterior over the weights of an `nn.Module`, given data: a Bayesian neural network.
 
     Every parameter with `requires_grad` is sampled. Samples are dicts keyed by the parameters'
-    names, with any hyperparameters and `"noise_scale"` beside them. The module is copied and run in
+    names, with any hyperparameters and `"noise_scale"` beside them. Where `sample` takes
+    minibatches, they also hold each draw's batch-norm statistics. The module is copied and run in
     evaluation mode; the original is never changed. Frozen layers that come before the first
     trainable one run only once for each row.
 
@@ -44,7 +50,7 @@ class ModulePosterior(Target):
             must not depend on the other rows.
         data: `(x, y)` as tensors, arrays, lists or data frames, where `x` may be a tuple or a
             mapping of several inputs; a mapping or frame that holds y too; or a `Dataset` or
-            `DataLoader`, which is read lazily if it is large.
+            `DataLoader`, which is read lazily if it is large, and by its workers if it has any.
         likelihood: How y depends on the output: a `GaussianLikelihood`, `BernoulliLikelihood` or
             `CategoricalLikelihood`; `fn(output)`, which returns the distribution of y; or
             `fn(output, y)`, which returns each row's log likelihood or their sum. A function sees
@@ -94,6 +100,7 @@ class ModulePosterior(Target):
             points = self._probe_points()
             self._store = complete(model, source, survey, self.space, points)
             self._cautions = faults.model_cautions(model, self._store, source, points)
+        source.close()
         for sentence in self._cautions:
             warnings.warn(sentence, checks.TemperWarning, stacklevel=2)
         self.register_load_state_dict_post_hook(_after_loading)
@@ -119,7 +126,7 @@ class ModulePosterior(Target):
         checks.fraction("level", level)
         with quietly(self.device):
             batches = new_batches(self._model.encoder.form, x, y)
-            samples = as_samples(result, self.space)
+            samples = self._samples(result)
             return prediction.predict(self._model, samples, batches, level, noise)
 
     def sample_y(
@@ -158,7 +165,7 @@ class ModulePosterior(Target):
         """
         with quietly(self.device):
             batches = new_batches(self._model.encoder.form, x, None)
-            found = prediction.outputs(self._model, as_samples(result, self.space).samples, batches)
+            found = prediction.outputs(self._model, self._samples(result).samples, batches)
             are_means = isinstance(self.likelihood, GaussianLikelihood)
             return self._model.in_units(found) if are_means else found
 
@@ -212,7 +219,7 @@ class ModulePosterior(Target):
             return fresh_weights(self.network, checks.whole("n", n))
 
     def load(self, draw: Mapping[str, Tensor], *, into: nn.Module | None = None) -> nn.Module:
-        """Put the weights of one draw into a module.
+        """Put the weights of one draw, and any batch-norm statistics that it holds, into a module.
 
         With `standardize`, that module still expects standardised inputs and gives standardised
         outputs; `ensemble` works in the data's units.
@@ -285,6 +292,19 @@ class ModulePosterior(Target):
         """The rows with these numbers, in the form of one of `row_chunks`."""
         return self._store.take(numbers)
 
+    def minibatches(self, numbers: Iterable[Tensor]) -> Iterator[Rows]:
+        """As `take` for each in turn, but read ahead, and with random transforms drawn afresh."""
+        return self._store.minibatches(numbers)
+
+    def close_workers(self) -> None:
+        """Let a loader's worker processes end, until more rows are read."""
+        self._store.close()
+
+    @property
+    def batch_size(self) -> int | None:
+        """That of the loader, if the data came as one."""
+        return self._store.batch_size
+
     def pointwise(self, points: Named, *rows: Tensor) -> Tensor:
         """Log likelihoods `[n, rows]` of one of `row_chunks`, given without its row numbers."""
         return self._model.pointwise(points, rows[:-1], rows[-1])
@@ -301,7 +321,7 @@ class ModulePosterior(Target):
 
     def pointwise_log_likelihood(self, points: Named) -> dict[str, Tensor]:
         with quietly(self.device):
-            points = as_samples(points, self.space).samples
+            points = self._samples(points).samples
             table = self.space.like.new_empty(len(leaves(points)[0]), self.n_rows)
             for *features, y, numbers in self.row_chunks():
                 table[:, numbers] = self._model.log_densities(points, tuple(features), y)
@@ -316,9 +336,12 @@ class ModulePosterior(Target):
         with quietly(self.device):
             return self._store.digest()
 
+    def data_notes(self) -> list[str]:
+        return [_RANDOM_DATA] * self._store.is_random
+
     def fit_faults(self, posterior: WeightedSamples) -> list[str]:
         with quietly(self.device):
-            samples = as_samples(posterior, self.space)
+            samples = self._samples(posterior)
             model, store = self._model, self._store
             found = faults.fit_faults(model, store, self.space, samples, self._default_prior)
         return self._cautions + found
@@ -329,10 +352,15 @@ class ModulePosterior(Target):
         return sum(totals[1:], totals[0])
 
     def _probe_points(self) -> Named:
-        return self.space.points(self.space.examples[:_PROBE_DRAWS])
+        return self.space.points(
+            self.space.few_examples(2 if self.space.is_large else _PROBE_DRAWS)
+        )
+
+    def _samples(self, result: Draws) -> WeightedSamples:
+        return as_samples(result, self.space, statistic_shapes(self.head))
 
     def _equally_weighted(self, result: Draws, n: int | None, seed: int) -> Named:
-        samples = as_samples(result, self.space)
+        samples = self._samples(result)
         as_given = isinstance(result, Mapping) and n in (None, len(samples))
         return samples.samples if as_given else samples.resample(n, seed=seed)
 

@@ -12,6 +12,9 @@ from torchtemper.nn import stacks
 from torchtemper.utils.batching import OverPoints
 from torchtemper.utils.scopes import without_cudnn
 
+STATISTICS = ("running_mean", "running_var")
+"""The buffers of a batch-norm layer that a draw may hold beside its weights."""
+
 
 class Network(nn.Module):
     """A private copy of the user's module, always in evaluation mode."""
@@ -26,13 +29,18 @@ class Network(nn.Module):
         self.slots = _slots(self.module, set(self.shapes))
         self._padding = _padding_rows(self.module, self.slots)
         self._each = OverPoints(self._one)
+        self._statistics = [name for name, _ in module.named_buffers() if name.endswith(STATISTICS)]
 
     def train(self, mode: bool = True) -> "Network":
         return super().train(False)
 
     def weights(self, points: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The sampled parameters. An embedding's padding row stays as it was, as in training."""
+        """The sampled parameters, and any batch-norm statistics that `points` hold.
+
+        An embedding's padding row stays as it was, as in training.
+        """
         weights = {name: points[name] for name in self.shapes}
+        weights |= {name: points[name] for name in self._statistics if name in points}
         for name, row in self._padding.items():
             own = self.module.get_parameter(name)
             pads = torch.arange(len(own), device=own.device)[:, None] == row
@@ -53,9 +61,12 @@ class Network(nn.Module):
                 return self._each(weights, *x)
         return self._each(weights, *x)
 
+    def placed(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """`weights` as `functional_call` takes them, with `tie_weights=False`."""
+        return weights | {slot: weights[name] for slot, name in self.slots.items()}
+
     def _one(self, weights: dict[str, Tensor], *x: Tensor) -> Any:
-        placed = {slot: weights[name] for slot, name in self.slots.items()}
-        return functional_call(self.module, placed, x, tie_weights=False)
+        return functional_call(self.module, self.placed(weights), x, tie_weights=False)
 
 
 def copy_of(module: nn.Module, shared: Iterable[Tensor] = ()) -> nn.Module:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Size, Tensor
 
 from torchtemper.nn.data import Batch, Form
 from torchtemper.nn.likelihoods import Named
@@ -60,8 +60,14 @@ class Prediction:
         return None if self.log_density is None else self.log_density.mean()
 
 
-def as_samples(result: Any, space: Space) -> WeightedSamples:
-    """A result, or the equally weighted draws that `resample` returns, on the target's device."""
+def as_samples(
+    result: Any, space: Space, optional: Mapping[str, Size] | None = None
+) -> WeightedSamples:
+    """A result, or the equally weighted draws that `resample` returns, on the target's device.
+
+    Args:
+        optional: The shapes of further entries, which are kept if the draws hold any of them.
+    """
     weighted = isinstance(result, WeightedSamples)
     if not weighted and not isinstance(result, Mapping):
         raise TypeError(
@@ -71,6 +77,8 @@ def as_samples(result: Any, space: Space) -> WeightedSamples:
     samples, like = result.samples if weighted else result, space.like
     wanted = {site.name: site.shape for site in space.sites}
     given = samples if isinstance(samples, Mapping) else {}
+    if optional and optional.keys() & given.keys():
+        wanted |= optional
     shapes = {name: getattr(given.get(name), "shape", ()) for name in wanted}
     count = next(iter(shapes.values()))[:1]
     if not count or any(shapes[name] != (*count, *shape) for name, shape in wanted.items()):
@@ -78,7 +86,8 @@ def as_samples(result: Any, space: Space) -> WeightedSamples:
             f"These samples are not of this target, whose parameters are {wanted}, each with the "
             "draws on a first axis."
         )
-    points = {s.name: to_device(samples[s.name], like.device, s.dtype) for s in space.sites}
+    dtypes = {site.name: site.dtype for site in space.sites}
+    points = {k: to_device(samples[k], like.device, dtypes.get(k, like.dtype)) for k in wanted}
     log_weights = result.log_weights if weighted else like.new_zeros(count)
     return WeightedSamples(points, log_weights)
 
@@ -102,8 +111,12 @@ def predict(
 ) -> Prediction:
     """The summary of the mixture over `samples` at each row."""
     weights = samples.weights.to(model.encoder.like.dtype)
-    points = {name: values[weights > 0] for name, values in samples.samples.items()}
-    weights = weights[weights > 0]
+    points = samples.samples
+    if not (counted := weights > 0).all():
+        points, weights = (
+            {name: values[counted] for name, values in points.items()},
+            weights[counted],
+        )
 
     def summary(output: Output, y: Tensor | None) -> dict[str, Tensor]:
         fields = model.likelihood.predictive(output, points).summary(weights, level, noise)

@@ -98,7 +98,8 @@ def _moments(model: Model, points: Named, features: Inputs, std: bool) -> nn.Mod
             "The likelihood's distribution has no formula for its mean and variance. Serve "
             "modules from target.load instead."
         )
-    shared = {k: v.clone() for k, v in points.items() if k not in model.network.shapes}
+    in_module = model.network.weights(points).keys()
+    shared = {k: v.clone() for k, v in points.items() if k not in in_module}
     count = len(leaves(points)[0])
     weights = model.encoder.like.new_full((count,), 1 / count)
     shift, spread = model.encoder.like.new_zeros(()), model.encoder.like.new_ones(())

@@ -1,7 +1,9 @@
 """Where rows come from: memory, a dataset that is read by row number, or a stream."""
 
 import copy
+import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
@@ -16,20 +18,21 @@ from torch.utils.data import (
     IterableDataset,
     RandomSampler,
     SequentialSampler,
-    TensorDataset,
     default_collate,
 )
 
 from torchtemper.nn.data import Batch, Form
+from torchtemper.nn.loading import Reader, Request
 from torchtemper.nn.spool import Spool
 from torchtemper.utils import memory
-from torchtemper.utils.randomness import seeded
+from torchtemper.utils.randomness import seeded, stream_of
 
 SMALL_BYTES = 2**24
 """A dataset of at most this size is read at once, since reading it lazily would save nothing."""
 
 PROBE_ROWS = 7
 _BATCH_ROWS = 1024
+_TWICE_READ_ROWS = 32  # which show a transform that is applied to one row in ten
 _HOST = torch.device("cpu")
 
 
@@ -38,10 +41,22 @@ class Source(ABC):
 
     Attributes:
         first: The first few rows.
+        batch_size: That of the user's loader, if they gave one.
     """
 
     first: Batch
     n_rows: int
+    batch_size: int | None = None
+
+    @property
+    def is_ragged(self) -> bool:
+        """It came in batches of different shapes, which cannot be made anew."""
+        return False
+
+    @functools.cached_property
+    def is_random(self) -> bool:
+        """A row differs each time that it is read, as under augmentation."""
+        return False
 
     @property
     def is_large(self) -> bool:
@@ -58,6 +73,13 @@ class Source(ABC):
         for start in range(0, self.n_rows, self.step):
             yield self.read(list(range(start, min(start + self.step, self.n_rows))))
 
+    def minibatches(self, numbers: Iterable[list[int]]) -> Iterator[Batch]:
+        """These batches, with random transforms drawn afresh from the global generator."""
+        return map(self.read, numbers)
+
+    def close(self) -> None:  # noqa: B027
+        """Let any worker processes end. Reading starts them again."""
+
     def padded_twins(self) -> tuple[Batch, Batch] | None:
         """A row alone, and the same row first in a batch where it is padded, if any is."""
         return None
@@ -71,11 +93,11 @@ def open_source(data: Any, form: Form, need_y: bool = True) -> Source:
     if not is_dataset(data):
         return InMemory([form.labelled(data)])
     loader = data if isinstance(data, DataLoader) else DataLoader(data, _BATCH_ROWS)
-    if any(getattr(part, "drop_last", False) for part in (loader, loader.batch_sampler)):
-        raise ValueError("The DataLoader has drop_last=True, which would leave rows out.")
-    if loader.batch_sampler is None or isinstance(loader.dataset, IterableDataset):
-        return Stream(loader, form, need_y)
-    return Indexed(loader, form, need_y)
+    streams = loader.batch_sampler is None or isinstance(loader.dataset, IterableDataset)
+    source = (Stream if streams else Indexed)(loader, form, need_y)
+    if loader is data and loader.batch_sampler is not None:
+        source.batch_size = _batch_size(loader, source.n_rows)
+    return source
 
 
 def is_dataset(data: Any) -> bool:
@@ -97,11 +119,15 @@ class InMemory(Source):
     def is_large(self) -> bool:
         return False
 
+    @property
+    def is_ragged(self) -> bool:
+        return len(self._batches) > 1
+
     def batches(self) -> Iterator[Batch]:
         return iter(self._batches)
 
     def read(self, numbers: list[int]) -> Batch:
-        if len(self._batches) > 1:
+        if self.is_ragged:
             raise ValueError(
                 "Rows of a stream whose batches differ in shape cannot be batched anew. Pad them "
                 "all to one length, or use a Dataset with __getitem__ and a collate_fn."
@@ -113,7 +139,7 @@ class Indexed(Source):
     """A loader's own rows, each once and in the dataset's order, however it shuffles."""
 
     def __init__(self, loader: DataLoader[Any], form: Form, need_y: bool) -> None:
-        self._dataset: Any = loader.dataset
+        self._reader = Reader(loader)
         self._collate, self._form, self._need_y = loader.collate_fn, form, need_y
         self._rows = _rows_of(loader)
         self.n_rows = len(self._rows)
@@ -123,11 +149,25 @@ class Indexed(Source):
         with seeded(0, 0, _HOST):
             self.first = self.read(list(range(min(self.n_rows, self._size, PROBE_ROWS))))
 
+    @functools.cached_property
+    def is_random(self) -> bool:
+        rows = list(range(min(self.n_rows, self._size, self.step, _TWICE_READ_ROWS)))
+        seeds = range(1, 2 * math.ceil(_TWICE_READ_ROWS / len(rows)) + 1)
+        batches = itertools.pairwise(self._stream((rows, seed) for seed in seeds))
+        return not all(itertools.starmap(_are_equal, batches))
+
     def batches(self) -> Iterator[Batch]:
         size = min(self._size, self.step) if self._collate is default_collate else self._size
         starts = range(0, self.n_rows, size)
-        parts = (list(range(start, min(start + size, self.n_rows))) for start in starts)
-        return map(self.read, parts)
+        parts = (range(start, min(start + size, self.n_rows)) for start in starts)
+        return self._stream((part, None) for part in parts)
+
+    def minibatches(self, numbers: Iterable[list[int]]) -> Iterator[Batch]:
+        seeds = itertools.count(stream_of(None), 2)  # `seeded` takes two numbers
+        return self._stream(zip(numbers, seeds, strict=False))
+
+    def close(self) -> None:
+        self._reader.close()
 
     def padded_twins(self) -> tuple[Batch, Batch] | None:
         if self._collate is default_collate or self._size == 1:
@@ -143,19 +183,13 @@ class Indexed(Source):
         return None
 
     def read(self, numbers: list[int]) -> Batch:
-        dataset, rows = self._dataset, [self._rows[number] for number in numbers]
-        if type(dataset) is TensorDataset and self._collate is default_collate:
-            return self._form.collated([column[rows] for column in dataset.tensors], self._need_y)
-        fetch = getattr(dataset, "__getitems__", None)
-        examples = fetch(rows) if fetch else [dataset[row] for row in rows]
-        try:
-            item = self._collate(examples)
-        except RuntimeError as error:
-            raise ValueError(
-                f"The dataset's rows could not be put in a batch: {error}. If their lengths "
-                "differ, pass a DataLoader with a collate_fn that pads them."
-            ) from error
-        return self._form.collated(item, self._need_y)
+        (batch,) = self._stream([(numbers, None)])
+        return batch
+
+    def _stream(self, wanted: Iterable[tuple[Sequence[int], int | None]]) -> Iterator[Batch]:
+        """For each pair of row numbers and a seed, their batch."""
+        requests = (Request([self._rows[i] for i in numbers], seed) for numbers, seed in wanted)
+        return (self._form.collated(item, self._need_y) for item in self._reader.stream(requests))
 
 
 class Stream(Source):
@@ -163,6 +197,9 @@ class Stream(Source):
 
     def __init__(self, loader: DataLoader[Any], form: Form, need_y: bool) -> None:
         self._loader, self._form, self._need_y = loader, form, need_y
+        if loader.drop_last:  # the last rows count too
+            self._loader = copy.copy(loader)
+            vars(self._loader).update(drop_last=False, _iterator=None)
         self._kept: InMemory | Spool | None = None
         batches = self._pass()
         if (first := next(batches, None)) is None:
@@ -177,6 +214,10 @@ class Stream(Source):
     @property
     def is_large(self) -> bool:
         return not isinstance(self._kept, InMemory) and super().is_large
+
+    @property
+    def is_ragged(self) -> bool:
+        return isinstance(self._kept, InMemory) and self._kept.is_ragged
 
     def batches(self) -> Iterator[Batch]:
         kept = self._whole()
@@ -224,6 +265,23 @@ def _joined(batches: list[Batch]) -> Batch:
     return Batch(inputs, None if batches[0].y is None else columns[-1])
 
 
+def _are_equal(one: Batch, other: Batch) -> bool:
+    def equal(a: Any, b: Any) -> bool:
+        if not isinstance(a, torch.Tensor):
+            return np.array_equal(a, b)
+        return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+    return all(map(equal, one.columns, other.columns))
+
+
+def _batch_size(loader: DataLoader[Any], rows: int) -> int | None:
+    """The usual size of its batches, which a sampler of batches may not state."""
+    size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None)
+    if size is None and isinstance(loader.batch_sampler, Sized):
+        return math.ceil(rows / len(loader.batch_sampler))
+    return size
+
+
 def _is_example(row: Any) -> bool:
     """Whether it is an `(x, y)`, and not a row of numbers."""
     if not isinstance(row, tuple) or len(row) < 2:
@@ -242,6 +300,8 @@ def _rows_of(loader: DataLoader[Any]) -> Sequence[int]:
         return range(len(sampler))
     # A copy, so that a generator of the loader's own is not advanced.
     batches: Any = copy.deepcopy(loader.batch_sampler, {id(loader.dataset): loader.dataset})
+    if getattr(batches, "drop_last", False):  # the last rows count too
+        batches.drop_last = False
     rows = sorted(int(row) for batch in batches for row in batch)
     if len(set(rows)) < len(rows):
         raise ValueError("The DataLoader's sampler repeats rows. Pass its dataset instead.")

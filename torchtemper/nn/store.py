@@ -1,6 +1,7 @@
 """The training rows: held on the target's device, or read when they are asked for."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -30,6 +31,7 @@ class Store:
 
     def __init__(self, source: Source, model: Model) -> None:
         self.n_rows, self.is_lazy, self._model = source.n_rows, source.is_large, model
+        self.batch_size = source.batch_size
         self._source: Source | None = source
         self._encoded: list[Rows] | None = None
         self._ready: list[Rows] | None = None
@@ -38,12 +40,24 @@ class Store:
             self._encoded = _in_blocks(self._read_all())
             for *x, _, _ in self._encoded:
                 check_indices(model.network.module, tuple(x), len(self._encoded) == 1)
-            if len(self._encoded) == 1:  # keep no hold on the user's own data
+            if (
+                len(self._encoded) == 1 and not source.is_random
+            ):  # keep no hold on the user's own data
                 self._source = None
 
     @property
     def device(self) -> torch.device:
         return self._model.encoder.like.device
+
+    @property
+    def is_random(self) -> bool:
+        """A row differs each time that it is read, so `minibatches` never uses a held one."""
+        return self._source is not None and self._source.is_random
+
+    def close(self) -> None:
+        """Let any worker processes end."""
+        if self._source is not None:
+            self._source.close()
 
     def probe(self) -> Rows:
         """Encoded rows, of the widest kind that has been seen."""
@@ -80,11 +94,14 @@ class Store:
 
     def hold_if_cheap(self) -> None:
         """Keep a trunk's features if they are small, however large the inputs."""
-        if self._model.split.trunk is not None and self._bytes(self._make_ready) <= _FEW_FEATURES:
+        cheap = (
+            self._model.split.trunk is not None and self._bytes(self._make_ready) <= _FEW_FEATURES
+        )
+        if cheap and not self.is_random:
             self.blocks()
 
     def take(self, numbers: Tensor) -> Rows:
-        """The ready rows with these numbers."""
+        """The ready rows with these numbers. Random ones are the same each time."""
         if self._ready is not None and len(self._ready) == 1:
             numbers = numbers.to(self.device)
             return tuple(column[numbers] for column in self._ready[0])
@@ -96,8 +113,23 @@ class Store:
             return tuple(column[places] for column in rows)
         assert self._source is not None
         wanted = numbers.tolist()
-        with plain_mode(self.device):
+        with quietly(self.device, wanted[0]):
             return self.ready(self._source.read(wanted), wanted)
+
+    def minibatches(self, numbers: Iterable[Tensor]) -> Iterator[Rows]:
+        """The ready rows of each batch in turn. Random ones are drawn by the global generator."""
+        source, held = self._source, self._ready is not None
+        joins = held and (len(self.blocks()) == 1 or self._model.ignores_padding)
+        if source is None or (joins and not self.is_random):
+            yield from map(self.take, numbers)
+        elif source.is_ragged:
+            yield from map(self._beside_first, numbers)
+        else:
+            ahead, behind = itertools.tee(part.tolist() for part in numbers)
+            for batch in source.minibatches(ahead):
+                with plain_mode(self.device):
+                    rows = self.ready(batch, next(behind))
+                yield rows
 
     def ready(self, batch: Batch, numbers: Sequence[int]) -> Rows:
         return self._make_ready(self._encode(batch, numbers))
@@ -131,6 +163,14 @@ class Store:
             if len(places := places[block[-1][places] == numbers]):
                 found.append(tuple(column[places] for column in block))
         return found
+
+    def _beside_first(self, numbers: Tensor) -> Rows:
+        """Up to as many rows, from the first one on in its block. All are then equally likely."""
+        first = int(numbers[0])
+        block = next(block for block in self.blocks() if first in block[-1])
+        count, start = len(block[-1]), torch.searchsorted(block[-1], first)
+        places = (start + torch.arange(min(count, len(numbers)), device=self.device)) % count
+        return tuple(column[places] for column in block)
 
     def _read_all(self) -> Iterator[Rows]:
         assert self._source is not None
@@ -182,10 +222,7 @@ class _LazyChunks(Sequence[Rows]):
         if isinstance(index, slice):
             return _LazyChunks(self._store, self._size, self._starts[index])
         start, store = self._starts[index], self._store
-        with quietly(store.device, start):
-            return store.take(
-                torch.arange(start, min(start + self._size, store.n_rows), device="cpu")
-            )
+        return store.take(torch.arange(start, min(start + self._size, store.n_rows), device="cpu"))
 
 
 def in_chunks(blocks: list[Rows], size: int) -> list[Rows]:

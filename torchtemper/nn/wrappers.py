@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Collection, Mapping
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchtemper.nn.batch_norm import statistic_shapes
 from torchtemper.nn.networks import Network, copy_of
 from torchtemper.utils.precision import to_like
 
@@ -53,12 +55,16 @@ def thawed(module: nn.Module, names: Collection[str]) -> nn.Module:
 
 
 def load_draw(module: nn.Module, draw: Any, network: Network) -> None:
-    """Write one draw over the module's parameters, or else raise and write nothing."""
+    """Write one draw over the module's parameters and statistics, or raise and write nothing."""
     if not isinstance(draw, Mapping):
         raise TypeError(
             f"draw must be a dict of tensors, such as result.resample(1), not a {type(draw)}."
         )
-    parameters, shapes = dict(unwrapped(module).named_parameters()), network.shapes
+    module, shapes = unwrapped(module), dict(network.shapes)
+    shapes |= {name: shape for name, shape in statistic_shapes(network).items() if name in draw}
+    parameters, held = (
+        dict(chain(m.named_parameters(), m.named_buffers())) for m in (module, network.module)
+    )
     for name, shape in shapes.items():
         if name not in parameters or parameters[name].shape != shape:
             raise ValueError(f"The module has no parameter {name!r} of shape {list(shape)}.")
@@ -69,6 +75,6 @@ def load_draw(module: nn.Module, draw: Any, network: Network) -> None:
                 f"One draw, such as result.resample(1), holds {name!r} in shape {list(shape)} or "
                 f"{[1, *shape]}, but this has {seen}."
             )
-    own = {name: to_like(draw[name], network.module.get_parameter(name)) for name in shapes}
+    own = {name: to_like(draw[name], held[name]) for name in shapes}
     for name, value in network.weights(own).items():
         parameters[name].copy_(value.reshape(shapes[name]))

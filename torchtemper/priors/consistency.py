@@ -50,12 +50,15 @@ def check_draws(space: Space, everything: bool = False) -> list[str]:
 
     Only families that are not `TRUSTED` are tested, unless `everything`. Call it under `seeded`.
     """
-    example = space.points(space.examples[:1])
+    if space.dim > _ELEMENTS // _DRAWS[0]:
+        return []
+    example = space.points(space.few_examples(1))
     example = example if space.keyed else {"": example}
     doubted = [f for f in space.factors if everything or not _is_trusted(_source(f, example))]
     if not doubted:
         return []
-    work = count_elements(lambda: space.locate(space.examples[:4])) // 4
+    z = space.few_examples(4)
+    work = count_elements(lambda: space.locate(z)) // 4
     if (n := min(_DRAWS[1], _ELEMENTS // max(work, space.dim))) < _DRAWS[0]:
         return []
     if _calls(lambda: space.draw(8)) > 1.5 * _calls(lambda: space.draw(4)):

@@ -1,5 +1,6 @@
 """A shortcut for the commonest prior: independent normals in the flat coordinates."""
 
+import functools
 import math
 
 import torch
@@ -7,23 +8,46 @@ from torch import Tensor
 from torch.distributions import LogNormal, Normal
 
 from torchtemper.priors.factors import Factor, Fixed
+from torchtemper.utils.trees import sum_each
 
 
 class FlatGaussian:
-    """The density of all the coordinates in one expression, however many tensors they span."""
+    """The density of all the coordinates in one expression, however many tensors they span.
 
-    def __init__(self, normals: list[Normal]) -> None:
-        self.loc = torch.cat([normal.loc.reshape(-1) for normal in normals])
-        scale = torch.cat([normal.scale.reshape(-1) for normal in normals])
-        self.stretch = 1 / (math.sqrt(2) * scale)
-        self.constant = -scale.log().sum() - 0.5 * len(scale) * math.log(2 * math.pi)
+    Args:
+        in_one: Join the tensors' parameters, which takes two copies of a point. Otherwise each
+            tensor has its own expression.
+    """
+
+    def __init__(self, normals: list[Normal], in_one: bool) -> None:
+        self._parts = [(normal.loc, normal.scale) for normal in normals]
+        if in_one:
+            loc, scale = (
+                torch.cat([x.reshape(-1) for x in xs]) for xs in zip(*self._parts, strict=True)
+            )
+            self._parts = [(loc, scale)]
+        count = sum(loc.numel() for loc, _ in self._parts)
+        log_scales = functools.reduce(torch.add, (scale.log().sum() for _, scale in self._parts))
+        self._constant = -log_scales - 0.5 * count * math.log(2 * math.pi)
+        self._parts = [(loc, 1 / (math.sqrt(2) * compact(scale))) for loc, scale in self._parts]
 
     def log_density(self, z: Tensor) -> Tensor:
-        standard = (z - self.loc) * self.stretch
-        return self.constant - (standard * standard).sum(1)
+        sizes, total = [loc.numel() for loc, _ in self._parts], self._constant
+        pieces = z.split(sizes, 1) if len(sizes) > 1 else [z]
+        for piece, (loc, stretch) in zip(pieces, self._parts, strict=True):
+            standard = (
+                (piece if loc.ndim == 1 else piece.reshape(len(z), *loc.shape)) - loc
+            ) * stretch
+            total = total - sum_each(standard * standard)
+        return total
 
 
-def flat_gaussian(factors: list[Factor]) -> FlatGaussian | None:
+def compact(tensor: Tensor) -> Tensor:
+    """A view without the repeats that `expand` made, which broadcasts to the same values."""
+    return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
+
+
+def flat_gaussian(factors: list[Factor], in_one: bool) -> FlatGaussian | None:
     """The shortcut, if every factor is a `Normal` or a `LogNormal`."""
     normals = []
     for factor in factors:
@@ -31,4 +55,4 @@ def flat_gaussian(factors: list[Factor]) -> FlatGaussian | None:
         if law is None or type(law) not in (Normal, LogNormal):
             return None
         normals.append(law.base_dist if isinstance(law, LogNormal) else law)
-    return FlatGaussian(normals)
+    return FlatGaussian(normals, in_one)

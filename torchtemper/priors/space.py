@@ -1,5 +1,6 @@
 """The flat space of a prior: `[n, dim]` coordinates, unconstrained where they are continuous."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -15,14 +16,19 @@ from torchtemper.priors.gaussian import flat_gaussian
 from torchtemper.priors.joint import Joint
 from torchtemper.priors.supports import Integers
 from torchtemper.serialization.records import map_records
+from torchtemper.utils import memory
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.randomness import seeded
+from torchtemper.utils.scopes import plain_mode
 from torchtemper.utils.trees import Points, leaves, map_leaves, map_tensors, select, tensors_in
 
 T = TypeVar("T")
 
 _EXAMPLES = 256
+_MANY_WEIGHTS = 2**14  # from here on, the examples of a module would take 16 MB and more
+_FEW_EXAMPLES, _TRIES = 4, 8  # of so large a module: the most draws to hold, and the most to try
+_SCORING_COPIES = 3  # of the examples, while their density is found
 
 
 class Located(NamedTuple):
@@ -39,9 +45,9 @@ class Space:
     Attributes:
         like: An empty tensor with the dtype and device of the coordinates.
         columns: The columns of each named tensor.
-        continuous, discrete: Column numbers by kind; `is_discrete` is the same as a mask.
+        discrete: Column numbers; `is_discrete` is the same as a mask.
         low, high: `[dim]` bounds of the discrete columns, infinite elsewhere.
-        examples: Coordinates of some draws, for checking a model before a run.
+        is_large: It holds so many weights of a module that `examples` are drawn only on demand.
         hyperparameters: The columns on which learned coordinates depend, the topmost first.
     """
 
@@ -53,26 +59,55 @@ class Space:
         self.like = _common_type(entries) if like is None else like.new_empty(0)
         self.factors: list[Factor] = []
         self.hyperparameters: list[int] = []
-        first_count = _example_count(sum(shape.numel() for shape in (shapes or {}).values()))
+        weights = sum(shape.numel() for shape in (shapes or {}).values())
+        self.is_large, count = weights >= _MANY_WEIGHTS, _example_count(weights)
         with seeded(0, 0, self.like.device), host_fallback(self.like.device):
             values: Values = {}
             for name, source in entries.items():
+                if self.is_large and name in (shapes or {}):
+                    count, values = 2, {key: x[:2] for key, x in values.items()}
                 factor = self._factor(name, source, (shapes or {}).get(name), values)
-                factor.evaluate(factor.draw(first_count, values), values)
+                if not self.is_large or not all(map(_is_prior, entries.values())):
+                    factor.evaluate(factor.draw(count, values), values)
                 self.factors.append(factor)
             self._lay_out()
-            self._gaussian = flat_gaussian(self.factors)
-            count = _example_count(self.dim)
-            self.examples = self.draw(count)
-        points, log_prior, _ = self._evaluate(self.examples)
-        sound = log_prior.isfinite() & self.examples.isfinite().all(1)
-        if sound.float().mean() < 0.9:
-            raise ValueError(
-                f"The prior's log density is not finite at {int((~sound).sum())} of {count} of "
-                "its own draws. Check its parameters, or use float64 if its draws overflow."
-            )
-        self._stand_in = map_leaves(lambda x: x[sound.nonzero()[0]], points)
-        self.examples = self.examples[sound]
+            self._gaussian = flat_gaussian(self.factors, in_one=not self.is_large)
+            first = self.few_examples(1) if self.is_large else self._draw_examples()
+        if not self.is_large:
+            self.examples = first
+        if self._gaussian is None:
+            self._stand_in = self._evaluate(first[:1].clone()).points
+
+    @functools.cached_property
+    def examples(self) -> Tensor:
+        """Coordinates of some draws, for checking a model before a run."""
+        copies = _SCORING_COPIES * _example_count(self.dim)
+        memory.require(
+            copies * self.dim * self.like.element_size(),
+            self.like.device,
+            f"{copies} copies of {self.dim:,} sampled weights. Use sample(evidence=False), which "
+            "holds a few dozen, or freeze all but the last layers by requires_grad_(False).",
+        )
+        with plain_mode(self.like.device), seeded(0, 0, self.like.device):
+            return self._draw_examples()
+
+    def few_examples(self, most: int) -> Tensor:
+        """Up to `most` examples. Of a large space, just a few, which are drawn and not kept."""
+        if not self.is_large:
+            return self.examples[:most]
+        z, found = self.like.new_empty(min(most, _FEW_EXAMPLES), self.dim), 0
+        with plain_mode(self.like.device), seeded(0, 0, self.like.device):
+            for _ in range(_TRIES):
+                found += self._draw_into(z[found])
+                if found == len(z):
+                    return z
+        raise _unsound(_TRIES - found, _TRIES)
+
+    @functools.cached_property
+    def continuous(self) -> list[int]:
+        """The numbers of the columns that are not `discrete`."""
+        sites = (site for site in self.sites if not site.support.discrete)
+        return [column for site in sites for column in self.columns[site.name]]
 
     def draw(self, n: int) -> Tensor:
         """Coordinates of `n` draws from the global generator; call it under `seeded`."""
@@ -107,6 +142,8 @@ class Space:
 
     def points(self, z: Tensor) -> Points:
         """The user's points at `z`."""
+        if self._gaussian is not None:
+            return self._constrain(stored(z.nan_to_num(0.0, 0.0, 0.0)))[0]
         return self.locate(z, within_prior=False).points
 
     def coordinates(self, points: Points) -> Tensor:
@@ -167,6 +204,23 @@ class Space:
         ):
             yield piece.reshape(len(z), *site.flat_shape)
 
+    def _draw_examples(self) -> Tensor:
+        z = self.draw(_example_count(self.dim))
+        sound = self._evaluate(z).log_prior.isfinite() & z.isfinite().all(1)
+        if sound.float().mean() < 0.9:
+            raise _unsound(int((~sound).sum()), len(z))
+        return z[sound]
+
+    def _draw_into(self, z: Tensor) -> bool:
+        """Fill `z` with one draw, a tensor at a time, and say whether its density is finite."""
+        values: Values = {}
+        pieces, total = self.split(z[None]), z.new_zeros(1)
+        with host_fallback(self.like.device):
+            for factor in self.factors:
+                parts = [next(pieces).copy_(part) for part in factor.draw(1, values)]
+                total += factor.evaluate(parts, values)[0]
+        return bool((total + z.sum()).isfinite())
+
     def _constrain(self, z: Tensor) -> tuple[Points, Tensor]:
         values, log_jacobian = {}, z.new_zeros(len(z))
         for site, piece in zip(self.sites, self.split(z), strict=True):
@@ -201,12 +255,11 @@ class Space:
         self.sites = [site for factor in self.factors for site in factor.sites]
         self.keyed = self.sites[0].name != ""
         self.columns: dict[str, range] = {}
-        self.continuous: list[int] = []
         self.discrete: list[int] = []
         self.dim, lows, highs = 0, [], []
         for site in self.sites:
             span = self.columns[site.name] = range(self.dim, self.dim + site.flat_shape.numel())
-            (self.discrete if site.support.discrete else self.continuous).extend(span)
+            self.discrete += span if site.support.discrete else ()
             self.dim = span.stop
             low, high = self.like.new_full((), -math.inf), self.like.new_full((), math.inf)
             if isinstance(site.support, Integers):
@@ -215,7 +268,10 @@ class Space:
             highs.append(high.expand(site.flat_shape).reshape(-1))
         if self.dim == 0:
             raise ValueError("The prior has no coordinates to sample.")
-        self.low, self.high = torch.cat(lows), torch.cat(highs)
+        if self.is_large and not self.discrete:  # views, which take no memory
+            self.low, self.high = lows[0][:1].expand(self.dim), highs[0][:1].expand(self.dim)
+        else:
+            self.low, self.high = torch.cat(lows), torch.cat(highs)
         self.is_discrete = torch.zeros_like(self.low, dtype=torch.bool)
         self.is_discrete[
             torch.tensor(self.discrete, dtype=torch.int64, device=self.like.device)
@@ -224,6 +280,13 @@ class Space:
 
 def _example_count(dim: int) -> int:
     return max(64, min(_EXAMPLES, 2**24 // max(1, dim)))
+
+
+def _unsound(faulty: int, count: int) -> ValueError:
+    return ValueError(
+        f"The prior's log density is not finite at {faulty} of {count} of its own draws. Check "
+        "its parameters, or use float64 if its draws overflow."
+    )
 
 
 def _is_prior(source: Any) -> bool:

@@ -148,6 +148,10 @@ class Target(nn.Module, ABC):
         """Warnings that the posterior's draws reveal about the model and its data."""
         return []
 
+    def data_notes(self) -> list[str]:
+        """Sentences for a result's notes, on how the data were read."""
+        return []
+
     def data_digest(self) -> str | None:
         """A hash that changes with any row of the data, or None if the target cannot see them."""
         return None

@@ -77,7 +77,10 @@ def map_tensors(
             visit(twin)
         return twin
 
-    return walk(root)
+    try:
+        return walk(root)
+    finally:
+        copies.clear()  # `walk` refers to itself, so they would stay until a garbage collection
 
 
 def tensors_in(root: Any) -> list[Tensor]:

@@ -64,7 +64,8 @@ def densities(context: RunContext, plan: Plan, like: Tensor, held_out: int) -> I
         size, weight = math.ceil(count / parts), split.training / count
 
         def of_part(start: int) -> Gradient:
-            rows = target.take(split.training_rows(first + start, min(size, count - start)))
+            numbers = split.training_rows(first + start, min(size, count - start))
+            (rows,) = target.minibatches([numbers]) if batch_size else [target.take(numbers)]
             return row_gradient.on(rows, weight, len(rows[0]) / count)
 
         def summed(z: Tensor) -> Sequence[Tensor]:  # only one part is in memory at a time
