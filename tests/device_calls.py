@@ -222,6 +222,17 @@ def _predicting(device):
         return _sample(lambda device: _regression(device, 6), "Langevin", **options)(device)
 
 
+def _on_minibatches(device):
+    network, x = (
+        nn.Sequential(nn.Linear(2, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1)),
+        torch.randn(64, 2),
+    )
+    target = tt.ModulePosterior(network.to(device), (x, x[:, 0]))
+    result = _sample(lambda _: target, "minibatches", evidence=False, max_evaluations=100)(device)
+    assert target.predict(result, x).mean.device == device
+    return result
+
+
 def _started(device):
     options = {"start": torch.full((1, 2), 2.0), "ess": 100, "tolerance": 0.3}
     return _sample(_two_modes, "4 high modes", max_evaluations=64_000, **options)(device)
@@ -264,6 +275,7 @@ CALLS = {
     "sample by chains": _sample(_rugged, "Markov chains", max_evaluations=10_000),
     "sample a hierarchy": _sample(_hierarchy, "entr", tolerance=0.3, max_evaluations=60_000),
     "sample 520 dimensions": _sample(_wide, "low-rank", tolerance=0.5, max_evaluations=10**5),
+    "sample on minibatches": _on_minibatches,
     "sample a network": _sample(lambda d: _regression(d, 1), "Fitted", max_evaluations=40_000),
     "sample for prediction": _predicting,
     "sample from a start": _started,

@@ -100,6 +100,12 @@ class Ranks:
             dist.broadcast(data, dist.get_global_rank(self.group, 0), self.group)  # type: ignore[arg-type]
         return _decode(data) if self.rank else item
 
+    def gather(self, topic: str, item: Any) -> list[Any]:
+        """The tensors and plain data of each rank in turn. Those that were sent are on the CPU."""
+        if self.size == 1:
+            return [item]
+        return [_decode(part) for part in self._exchange(_code(topic), _encode(item))]
+
     def concatenate(self, topic: str, tree: T) -> T:
         """`tree`, with each tensor joined to those of the other ranks along its first axis."""
         if self.size == 1:

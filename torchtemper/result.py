@@ -137,7 +137,7 @@ class Result(WeightedSamples):
             rows, groups = observations.groups_at(target, self.samples, rows)
         groups["posterior"] = export.arrays(named(self.samples), rows)
         figures = {"log_z": self.log_z, "log_z_se": self.log_z_se, "ess": self.ess}
-        figures |= {name: self.details.get(name) for name in ("approximate", "temperature")}
+        figures |= {name: self.details.get(name) for name in ("approximate", "temperature", "cool")}
         if (diverging := self.details.get("diverging")) is not None:
             groups["sample_stats"] = export.arrays({"diverging": diverging.bool()}, rows)
             figures["divergences"] = diverging.sum()
@@ -168,7 +168,8 @@ class Result(WeightedSamples):
         if "approximate" in self.details:
             heat = float(self.details.get("temperature", 1))
             tempered = f", at temperature {heat:.3g}: not the Bayesian posterior"
-            where += f" (approximate{tempered * (heat != 1)})"
+            cool = " and cool: not the Bayesian posterior" * ("cool" in self.details)
+            where += f" (approximate{tempered * (heat != 1)}{cool})"
         return f"{self.method}{where}: {', '.join(parts)}"
 
     def _table(self, max_rows: int) -> Table:

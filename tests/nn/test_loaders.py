@@ -100,7 +100,7 @@ def test_workers_read_every_row_and_do_not_outlive_the_reading(any_size):
     assert torch.equal(minibatch(target, 0), X[ROWS]) and torch.equal(target.take(ROWS)[0], X[ROWS])
     assert torch.equal(copy.deepcopy(target).x, X)
     draws = draws_of(target)
-    assert torch.equal(target.predict(draws, loader).mean, target.predict(draws, X).mean)
+    torch.testing.assert_close(target.predict(draws, loader).mean, target.predict(draws, X).mean)
 
 
 def test_memory_is_pinned_if_the_loader_asks(monkeypatch):

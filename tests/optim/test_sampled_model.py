@@ -6,7 +6,6 @@ import math
 import pytest
 import torch
 from loops_support import flat, log_score, network, quadrants, sampler, train
-from support import ROOT
 from torch import nn
 from torch.distributions import Normal
 from torch.special import entr

@@ -7,8 +7,9 @@ import torch
 from torchtemper import diagnostics
 from torchtemper.auto.call import LEAST_BUDGET, SampleCall
 from torchtemper.auto.ensemble import suits_ensemble
+from torchtemper.auto.minibatches import Limits, lean_path, sample_minibatches, suits_minibatches
 from torchtemper.auto.screening import needs_screening
-from torchtemper.auto.solving import Evidence, solve
+from torchtemper.auto.solving import Evidence, solve, without_log_z
 from torchtemper.auto.timing import budget_within
 from torchtemper.distributed import Group
 from torchtemper.engine.assembly import announce
@@ -16,8 +17,10 @@ from torchtemper.engine.run_io import Callback, CheckpointLike, RunIO
 from torchtemper.engine.start import start_coordinates
 from torchtemper.evaluation.evaluator import Compile
 from torchtemper.nn.module import ModulePosterior
+from torchtemper.paths.base import Path
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result, pack_result, unpack_result
+from torchtemper.samplers.minibatch import plan
 from torchtemper.targets.base import Target
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import seeded
@@ -49,6 +52,9 @@ def sample(
     to them. It then estimates from fresh draws, by importance sampling, bridging or SMC, and
     compares its estimates for signs of missed mass. `result.summary()` tells what it did.
 
+    A network that is too large for that, or has too many rows, is sampled on minibatches. Those
+    draws are approximate and usually cool: good for prediction, but not the Bayesian posterior.
+
     Args:
         target: The model: a `Posterior`, `Density`, `ModulePosterior` or other `Target`.
         seed: Fixes every bit of the result. By default one is drawn from PyTorch's global
@@ -62,7 +68,8 @@ def sample(
         ess: An effective sample size to reach as well. By default only `tolerance` counts.
         max_evaluations: The budget, in evaluations of the likelihood at one point; a last step may
             overrun it a little. At least 10,000, or 1,000 for a `ModulePosterior`. By default from
-            200,000 to 20 million, fewer for a costlier likelihood.
+            200,000 to 20 million, fewer for a costlier likelihood. On minibatches it counts those:
+            at least 100, and by default from 4,000.
         max_seconds: Roughly the most time to take; by default there is no limit. It is turned into
             a budget by timing a few steps. With `max_evaluations=int(result.details["budget"])` in
             its place, the same seed repeats the run.
@@ -92,13 +99,12 @@ def sample(
         ess = None if ess is None else checks.positive("ess", ess)
         if max_seconds is not None:
             max_seconds = checks.positive("max_seconds", max_seconds)
+        lean = suits_minibatches(target, evidence)
         if max_evaluations is not None:
-            max_evaluations = checks.whole(
-                "max_evaluations", max_evaluations, _least_budget(target)
-            )
+            least = plan.LEAST_BUDGET if lean else _least_budget(target)
+            max_evaluations = checks.whole("max_evaluations", max_evaluations, least)
         z = None if start is None else start_coordinates(target, start)
-        with seeded(0, 0, target.device):
-            path = GeometricPath().bind(target)
+        path = _bound(target, lean)
         settings = {
             "tolerance": tolerance,
             "max_evaluations": max_evaluations,
@@ -106,20 +112,37 @@ def sample(
             "start": z,
             "ess": ess,
             "max_seconds": max_seconds,
+            "minibatches": lean,
         }
         stream, saved = run_io.open(path, settings, seed, checkpoint)
+        if lean and saved is None and run_io.predates("minibatches"):  # it goes on as it began
+            lean, path = False, _bound(target, False)
         if saved is not None:
             result = unpack_result(saved, target.device)
         else:
             with seeded(stream, 0, target.device) as generator:
-                call = SampleCall(
-                    path, generator, tolerance, max_evaluations, compile, run_io, z, ess
-                )
-                if max_seconds is not None:
-                    _limit_time(call, evidence, max_seconds, began, max_evaluations)
-                result = _finish(call, evidence)
+                if lean:
+                    limits = Limits(max_evaluations, max_seconds, began)
+                    result, budget = sample_minibatches(path, run_io, generator, z, limits, ess)
+                    result = without_log_z(result, budget) if evidence else result
+                else:
+                    call = SampleCall(
+                        path, generator, tolerance, max_evaluations, compile, run_io, z, ess
+                    )
+                    if max_seconds is not None:
+                        _limit_time(call, evidence, max_seconds, began, max_evaluations)
+                    result, budget = _solved(call, evidence), call.budget
+            result.warnings += _short_of_ess(ess, result)
+            result.details["budget"] = result.ess.new_full((), budget, dtype=torch.int64)
             run_io.keep(lambda: pack_result(result), last=True)
     return announce(result)
+
+
+def _bound(target: Target, lean: bool) -> Path:
+    with seeded(0, 0, target.device):
+        if lean and isinstance(target, ModulePosterior):
+            return lean_path(target)
+        return GeometricPath().bind(target)
 
 
 def _least_budget(target: Target) -> int:
@@ -130,7 +153,7 @@ def _limit_time(
     call: SampleCall, evidence: Evidence, seconds: float, began: float, most: int | None
 ) -> None:
     ensemble = suits_ensemble(call) and (
-        not evidence or evidence == "auto" and needs_screening(call)
+        not evidence or evidence == "auto" and needs_screening(call.target)
     )
     budget, least = budget_within(call, seconds, ensemble, began), _least_budget(call.target)
     if budget < least:
@@ -141,22 +164,21 @@ def _limit_time(
     call.budget, call.budget_is_given = min(budget, most or budget), True
 
 
-def _finish(call: SampleCall, evidence: Evidence) -> Result:
+def _solved(call: SampleCall, evidence: Evidence) -> Result:
     result = solve(call, evidence)
     call.path.stats.refuse_infinity(call.target.role, call.target.space)
     result.evaluations, result.notes = call.spent, [*dict.fromkeys(call.notes + result.notes)]
-    result.warnings += _short_of_ess(call, result) + diagnostics.model_faults(call.path, result)
+    result.warnings += diagnostics.model_faults(call.path, result)
     if not evidence:
         result.log_z = result.log_z_se = None
-    result.details["budget"] = result.ess.new_full((), call.budget, dtype=torch.int64)
     return result
 
 
-def _short_of_ess(call: SampleCall, result: Result) -> list[str]:
-    if call.ess is None or result.ess >= call.ess:
+def _short_of_ess(ess: float | None, result: Result) -> list[str]:
+    if ess is None or result.ess >= ess:
         return []
-    needed = call.spent * call.ess / float(result.ess)
+    needed = result.evaluations * ess / float(result.ess)
     return [
         f"The run ended with an effective sample size of {result.ess:.0f}, short of the "
-        f"{call.ess:.0f} asked for. At this rate it needs about {needed:.0e} evaluations."
+        f"{ess:.0f} asked for. At this rate it needs about {needed:.0e} evaluations."
     ]

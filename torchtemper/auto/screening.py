@@ -7,8 +7,6 @@ perfect moves need L² / ε² of them for an error of ε.
 
 import math
 
-import torch
-
 from torchtemper.annealing.pilot import explore
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.optimizing import prior_width
@@ -16,6 +14,8 @@ from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.paths.schedules import AdaptiveSchedule
 from torchtemper.search.lbfgs import batched_lbfgs
+from torchtemper.targets.base import Target
+from torchtemper.utils.trees import leaves
 
 _FEW_WEIGHTS = 64  # up to here the full search for modes often succeeds, and costs little
 _PROBE_ROWS = 64
@@ -29,16 +29,23 @@ _MOVES_TO_MIX = 10  # whole trajectories, in a network of this size at best
 _BUDGET_SHARE = 0.1  # the most that either test may take
 
 
-def needs_screening(call: SampleCall) -> bool:
+def needs_screening(target: Target) -> bool:
     """It is a network that is neither small nor linear in its weights, as a last layer is."""
-    target = call.target
     assert isinstance(target, ModulePosterior)
-    if target.dim <= _FEW_WEIGHTS:
-        return False
-    ends = target.space.points(target.space.examples[:2])
-    points = {name: torch.cat([x, x.mean(0, keepdim=True)]) for name, x in ends.items()}
-    outputs = target.outputs_in_chunks(points, target.features[:_PROBE_ROWS])
-    return not bool((outputs[:2].mean(0) - outputs[2]).abs().max() <= _LINEAR * outputs.abs().max())
+    return target.dim > _FEW_WEIGHTS and not is_linear(target)
+
+
+def is_linear(target: ModulePosterior) -> bool:
+    """Halfway between two draws of the prior, the outputs are halfway between theirs."""
+    features = target.first_rows(_PROBE_ROWS)[:-2]
+    ends = target.space.points(target.space.few_examples(2))
+    middle = {name: x.mean(0, keepdim=True) for name, x in ends.items()}
+    outer, inner = (leaves(target.outputs_in_chunks(at, *features)) for at in (ends, middle))
+    return all(
+        (two.mean(0) - one[0]).abs().max() <= _LINEAR * two.abs().max()
+        for two, one in zip(outer, inner, strict=True)
+        if two.is_floating_point()
+    )
 
 
 def evidence_in_reach(call: SampleCall) -> bool:

@@ -38,7 +38,7 @@ def solve(call: SampleCall, evidence: Evidence) -> Result:
     if evidence is not True and _takes_ensemble(call):
         if not evidence:
             return _from_ensemble(call)
-        if needs_screening(call) and not evidence_in_reach(call):
+        if needs_screening(call.target) and not evidence_in_reach(call):
             call.notes.append(f"Found in {call.spent:,} evaluations that log Z is out of reach.")
             return _out_of_reach(call, _from_ensemble(call), None)
         call.annealing_share = _NETWORK_ANNEALING_SHARE
@@ -146,10 +146,15 @@ def _out_of_reach(call: SampleCall, result: Result, found: Exploration | None) -
         advice = f" To estimate it, raise max_evaluations to about {needed:.0e}." * (
             needed < math.inf
         )
-    result.log_z, result.log_z_se = to_device(host_float64([rough, math.inf]), call.target.device)
+    return without_log_z(result, call.budget, rough, advice)
+
+
+def without_log_z(result: Result, budget: int, rough: float = math.nan, advice: str = "") -> Result:
+    """`result` with a log Z of infinite error, and a warning that `budget` cannot reach it."""
+    result.log_z, result.log_z_se = to_device(host_float64([rough, math.inf]), result.ess.device)
     result.warnings.insert(
         0,
-        f"Log Z cannot be trusted: it is out of reach of {call.budget:,} evaluations, so its "
+        f"Log Z cannot be trusted: it is out of reach of {budget:,} evaluations, so its "
         "standard error is given as infinite. The samples come from Markov chains and can still "
         f"predict; evidence=False asks for no more than that.{advice}",
     )

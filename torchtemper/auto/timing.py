@@ -1,4 +1,4 @@
-"""Turn `max_seconds` into a budget of evaluations: the one place where a clock decides anything."""
+"""Turn `max_seconds` into a budget of evaluations, for the routes that take whole gradients."""
 
 import copy
 import time

@@ -65,7 +65,8 @@ class Identity:
         rows = getattr(path.target, "n_rows", 0)
         self._digest = getattr(path.target, "data_digest", lambda: None)()
         self._facts = {**layout_of(path.target), "data rows": rows, **describe(settings)}
-        self.probes = probe_points(path.target.space)[1].cpu()
+        space = path.target.space
+        self.probes = (space.few_examples(2) if space.is_large else probe_points(space)[1]).cpu()
         self._saved: dict[str, Any] = {}
 
     def saved(self) -> dict[str, Any]:

@@ -76,12 +76,11 @@ def fit_faults(
 
 
 def _some_draws(posterior: WeightedSamples, space: Space) -> Named:
-    """Of a large network, views of equally weighted draws, or else fewer."""
+    """Of a large network, just a few, and no copies if they are equally weighted."""
     if not space.is_large:
         return posterior.resample(_DRAWS, seed=0)
     if len(posterior) > 1 and (posterior.log_weights == posterior.log_weights[0]).all():
-        step = max(1, len(posterior) // _LARGE_DRAWS)
-        return map_leaves(lambda values: values[step - 1 :: step], posterior.samples)
+        return map_leaves(lambda values: values[-_LARGE_DRAWS:], posterior.samples)
     return posterior.resample(_LARGE_DRAWS, seed=0)
 
 

@@ -14,10 +14,11 @@ from torchtemper.nn.batch_norm import statistic_shapes
 from torchtemper.nn.hooks import remove_hooks
 from torchtemper.nn.initialization import fresh_weights, trained_point
 from torchtemper.nn.likelihoods import GaussianLikelihood, Named
-from torchtemper.nn.networks import Network
+from torchtemper.nn.networks import Network, copy_of
 from torchtemper.nn.prediction import Prediction, as_samples, new_batches
 from torchtemper.nn.priors import name_priors
 from torchtemper.nn.probing import quietly
+from torchtemper.nn.sources import PROBE_ROWS
 from torchtemper.nn.wrappers import load_draw, thawed
 from torchtemper.priors.space import Located
 from torchtemper.stats.samples import WeightedSamples
@@ -270,6 +271,30 @@ class ModulePosterior(Target):
         """The part of the network that maps `features` to outputs."""
         return self._model.split.head
 
+    def head_copy(self) -> nn.Module:
+        """The head's module, with modes and buffers of its own. Its parameters are shared."""
+        with quietly(self.device):
+            self._model.tidy(self._store.probe()[:-2])
+        return copy_of(self.head.module, shared=self.head.module.parameters())
+
+    def first_rows(self, most: int = PROBE_ROWS) -> Rows:
+        """A few rows in the form of one of `row_chunks`. Of large data, only those are read."""
+        with quietly(self.device):
+            return self._store.first(most)
+
+    @property
+    def is_classifier(self) -> bool:
+        """y holds labels, hard or soft."""
+        *features, y, _ = self.first_rows()
+        with quietly(self.device):
+            classes = self.likelihood.classes(self._model.example(tuple(features)))
+        return classes is not None or not y.is_floating_point()
+
+    @property
+    def row_work(self) -> int:
+        """Tensor elements computed for one row and one draw."""
+        return self._model.row_work
+
     @property
     def row_chunk_size(self) -> int:
         return self._model.row_chunk_size
@@ -293,12 +318,20 @@ class ModulePosterior(Target):
         return self._store.take(numbers)
 
     def minibatches(self, numbers: Iterable[Tensor]) -> Iterator[Rows]:
-        """As `take` for each in turn, but read ahead, and with random transforms drawn afresh."""
+        """As `take` for each in turn, but read ahead, and with random transforms drawn afresh.
+
+        A stream whose batches differ in shape gives other rows, which are as likely, and no more.
+        """
         return self._store.minibatches(numbers)
 
     def close_workers(self) -> None:
         """Let a loader's worker processes end, until more rows are read."""
         self._store.close()
+
+    @property
+    def is_random(self) -> bool:
+        """A row differs each time that it is read, as under augmentation."""
+        return self._store.is_random
 
     @property
     def batch_size(self) -> int | None:
@@ -337,7 +370,7 @@ class ModulePosterior(Target):
             return self._store.digest()
 
     def data_notes(self) -> list[str]:
-        return [_RANDOM_DATA] * self._store.is_random
+        return [_RANDOM_DATA] * self.is_random
 
     def fit_faults(self, posterior: WeightedSamples) -> list[str]:
         with quietly(self.device):

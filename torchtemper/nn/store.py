@@ -66,6 +66,10 @@ class Store:
         assert self._source is not None
         return self._encode(self._source.first, range(len(self._source.first)))
 
+    def first(self, most: int) -> Rows:
+        """Up to so many ready rows, of those that `probe` gives."""
+        return self._make_ready(tuple(column[:most] for column in self.probe()))
+
     def refresh(self, points: Named, move: Callable[[Tensor], Tensor] | None = None) -> None:
         """Cut the model anew and run its trunk again, after moving the rows as `.to()` does."""
         if move is not None and self._encoded is not None:

@@ -58,6 +58,7 @@ def densities(context: RunContext, plan: Plan, like: Tensor, held_out: int) -> I
     split, batch_size = RowSplit(target.n_rows, held_out), plan.batch_size
     calls = plan.gradients * math.ceil((batch_size or split.training) / target.row_chunk_size)
     row_gradient = RowGradient(target, path.few_points, like[:, : target.dim], calls)
+    is_fresh = batch_size is not None and target.is_random
 
     def on_rows(first: int, count: int) -> Gradient:
         parts = math.ceil(count / target.row_chunk_size)
@@ -65,7 +66,7 @@ def densities(context: RunContext, plan: Plan, like: Tensor, held_out: int) -> I
 
         def of_part(start: int) -> Gradient:
             numbers = split.training_rows(first + start, min(size, count - start))
-            (rows,) = target.minibatches([numbers]) if batch_size else [target.take(numbers)]
+            (rows,) = target.minibatches([numbers]) if is_fresh else [target.take(numbers)]
             return row_gradient.on(rows, weight, len(rows[0]) / count)
 
         def summed(z: Tensor) -> Sequence[Tensor]:  # only one part is in memory at a time

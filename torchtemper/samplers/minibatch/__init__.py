@@ -1,0 +1,1 @@
+"""Chains of `optim.Langevin` on minibatches, for networks too costly for any other method."""
