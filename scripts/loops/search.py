@@ -45,7 +45,7 @@ METHODS = {
     "ivon": Method(
         "with_ivon",
         short=[
-            Ladder("lr", 0.3, (0.01, 0.03, 0.1, 0.3, 1, 3)),
+            Ladder("lr", 0.3, (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30)),
             Ladder("ess_per_row", 10, (1, 3, 10, 30, 100, 1000)),
             Ladder("weight_decay", 3e-4, (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2)),
         ],

@@ -6,7 +6,7 @@ from ivon import IVON
 from torch import nn
 
 from loops.members import Mixture, Outputs, cosine, draw_of
-from loops.tasks import Task, loss
+from loops.tasks import Task, Transformer, loss
 
 FIRST_HESSIAN = 0.1
 FORGETTING = 2
@@ -25,6 +25,8 @@ def _draws(
     task: Task, steps: int, draws: int, ess_per_row: float, **settings: float
 ) -> Iterator[nn.Module]:
     network = task.network()
+    if isinstance(network, Transformer):  # which is unstable unless clipped, here at Adam's step
+        settings["clip_radius"] = task.lr / (settings["lr"] * FIRST_HESSIAN)
     ess, beta2 = ess_per_row * task.n_rows, 1 - FORGETTING / steps
     optimizer = IVON(
         network.parameters(), ess=ess, hess_init=FIRST_HESSIAN, beta2=beta2, **settings
