@@ -17,6 +17,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+sys.path.append(str(Path(__file__).resolve().parents[1]))  # so that a clone needs no installing
+
 import torch
 from bench import pages, with_torchtemper
 from bench.resnet import resnet
