@@ -84,6 +84,15 @@ def test_a_new_chain_begins_at_the_initial_weights_unless_the_rate_has_run_down(
     assert (flat(model) - before).norm() < (flat(model) - initial).norm() / 4
 
 
+def test_the_defaults_leave_a_pretrained_network_near_its_weights():
+    weight = torch.full((100, 1000), 0.05, requires_grad=True)
+    optimizer = tt.optim.Langevin([weight], 2e-5, n_rows=100, steps=100, seed=0)
+    weight.grad = torch.zeros_like(weight)
+    for _ in range(100):
+        optimizer.step()
+    assert abs(weight.mean() - 0.05) < 1e-5 < weight.std() < 10 * 2e-5 * 2
+
+
 def test_autocast_with_a_scaler_that_skips_steps(device):
     model = network(nn.BatchNorm1d(16)).to(device)
     optimizer, scaler = sampler(model, 300), torch.amp.GradScaler(device.type, 2.0**22)
@@ -247,6 +256,7 @@ def test_a_diverged_gradient_is_rejected_and_a_second_undoes_the_last_step(devic
     assert log_score(posterior) > GOOD
 
 
+@pytest.mark.filterwarnings("ignore:The optimizer diverged. it")  # the mode lies at the edge
 def test_it_backs_out_of_a_region_where_the_gradient_is_nan():
     scale = torch.ones((), requires_grad=True)
     optimizer = tt.optim.Langevin([scale], 0.05, n_rows=1, steps=1500, temperature=1, seed=0)

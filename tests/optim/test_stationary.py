@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchtemper as tt
-from torchtemper.optim import langevin
+from torchtemper.optim import tuning
 
 CHAINS = 4000  # means are then known to 0.016 sds, and sds to 1.1%
 
@@ -54,7 +54,7 @@ def test_a_linear_gaussian_posterior_is_right_to_a_tenth_of_an_sd(device, option
 
 
 def test_without_the_bound_on_the_step_minibatches_overheat_it(monkeypatch):
-    monkeypatch.setattr(langevin, "_EXCESS_HEAT", math.inf)
+    monkeypatch.setattr(tuning, "_EXCESS_HEAT", math.inf)
     assert regression_error("cpu", batch=8) > 0.1
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor, distributed
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torchtemper.optim import divergence, update
+from torchtemper.optim import divergence, tuning, update
 from torchtemper.optim.divergence import Rejections
 from torchtemper.optim.schedule import Schedule, default_chains, draw_steps
 from torchtemper.optim.shards import local, shard_index
@@ -20,11 +20,7 @@ from torchtemper.utils.randomness import stream_of
 
 FORMAT_VERSION = 1
 
-_NOISE_EVERY = 4  # steps. Drawing noise is half the work on a CPU, and momentum smooths the gaps
-_RELATIVE_NOISE = 1.0  # the default noise in a step, in units of the rate
-_EXCESS_HEAT = 0.1  # the most that minibatches may add to a given temperature, as a share of it
-_FORGETTING, _LONGEST_MEMORY = 8, 1000  # v averages the last eighth of a chain, up to 1000 steps
-_RESTART_RATE = 0.5  # the share of its peak rate that a scheduler must have left for a new chain
+_RESTART_RATE = 0.9  # the share of its peak rate that a scheduler must have left for a new chain
 _LOOK_EVERY = 25  # steps between looks at the count of rejections
 
 
@@ -45,9 +41,11 @@ class Langevin(Optimizer):
         steps: How often `step` will be called. Further steps go on with the last chain.
         temperature: 1 samples the Bayesian posterior, and T its density to the power 1/T. The
             default aims to predict well instead: its noise follows `lr`, and is usually far cooler.
-        prior_scale: The standard deviation of each weight's normal prior; `math.inf` for none.
+        prior_scale: The standard deviation of each weight's normal prior; `math.inf` for none. By
+            default 1 if `temperature` is given, and else 6/√(fan-in), kept between 0.2 and 2.
         prior_mean: The prior's mean, or `"initial"` for the weights at the first step, such as
-            pretrained ones.
+            pretrained ones. By default 0 if `temperature` or `prior_scale` is given, and else
+            `"initial"`.
         chains: How many chains share the steps, one after another. Each begins at the initial
             weights, so the loss jumps. By default one if `temperature` is given, else up to four.
         seed: Fixes the noise. By default it is drawn from PyTorch's global generator, or is 0 in a
@@ -72,8 +70,8 @@ class Langevin(Optimizer):
         n_rows: int,
         steps: int,
         temperature: float | None = None,
-        prior_scale: float = 1.0,
-        prior_mean: float | str = 0.0,
+        prior_scale: float | None = None,
+        prior_mean: float | str | None = None,
         chains: int | None = None,
         seed: int | None = None,
     ) -> None:
@@ -84,12 +82,13 @@ class Langevin(Optimizer):
             raise ValueError(f"{chains} chains cannot share {steps} steps.")
         options = {"temperature": temperature, "prior_scale": prior_scale, "prior_mean": prior_mean}
         # Schedulers that cycle the momentum insist on finding one.
-        super().__init__(params, {"lr": lr, "momentum": 0.95, **options})
+        super().__init__(params, {"lr": lr, "momentum": 0.9, **options})
         self._run.update(
             version=FORMAT_VERSION,
             n_rows=n_rows,
             steps=steps,
             chains=int(chains),
+            burn_in=tuning.burn_in(temperature),
             stream=stream_of(seed),
             seeded=seed is not None,
             step_count=0,
@@ -105,7 +104,7 @@ class Langevin(Optimizer):
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(self._run["steps"], self._run["chains"])
+        return Schedule(self._run["steps"], self._run["chains"], self._run["burn_in"])
 
     @property
     def step_count(self) -> int:
@@ -113,7 +112,7 @@ class Langevin(Optimizer):
         return self._run["step_count"]
 
     def draw_steps(self, draws: int) -> list[int]:
-        """The values of `step_count` at which to keep that many draws, as `SampledModel` does."""
+        """The values of `step_count` at which `SampledModel` keeps that many draws."""
         return list(draw_steps(self.schedule, checks.whole("draws", draws)))
 
     def rejections(self) -> Rejections:
@@ -129,10 +128,16 @@ class Langevin(Optimizer):
             raise
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return the loss of `closure` if one is given.
+        """Take one step, without waiting for the device.
 
         A gradient that is NaN, infinite or a thousand times the recent ones is rejected, and the
         weights stay. After two in a row they go back a step. A run that loses many steps warns.
+
+        Args:
+            closure: Computes the loss and its gradient. By default the gradient is already there.
+
+        Returns:
+            What `closure` returned, or None.
         """
         with torch.enable_grad():
             loss = None if closure is None else closure()
@@ -169,9 +174,10 @@ class Langevin(Optimizer):
             return
         gradients = [tensors["gradient"] for bucket in buckets.values() for tensors in bucket]
         verdict, run["counts"] = divergence.judge(gradients, run["counts"].to(gradients[0].device))
-        for number, ((index, age, shard, device, _), bucket) in enumerate(buckets.items()):
-            settings, generator = self._settings(self.param_groups[index], age), None
-            if step % _NOISE_EVERY == 0 and (settings.noise or settings.relative_noise):
+        for number, ((index, prior, age, shard, device, _), bucket) in enumerate(buckets.items()):
+            group, generator = self.param_groups[index], None
+            settings = tuning.settings(group, prior, run["n_rows"], self.schedule, step, age)
+            if settings.noise:
                 key = zlib.crc32(repr((run["stream"], number, shard)).encode())
                 generator = Generator(device).manual_seed(key + step)
             update.advance(bucket, settings, verdict, generator)
@@ -186,14 +192,15 @@ class Langevin(Optimizer):
             for weight in group["params"]:
                 if weight.grad is None:
                     continue
+                prior = tuning.prior(group, weight.shape)
                 if not (state := self.state[weight]):
                     state.update(update.new_state(weight), step=0)
-                    if group["prior_mean"] == "initial" or self._run["chains"] > 1:
-                        state["initial"] = weight.detach().clone()
+                if "initial" not in state and (prior.mean is None or self._run["chains"] > 1):
+                    state["initial"] = weight.detach().clone()
                 state["step"] += 1
                 tensors = {"weight": weight, "gradient": weight.grad.to_dense(), **state}
                 age = int(tensors.pop("step"))
-                key = index, age, shard_index(weight), weight.device, weight.dtype
+                key = index, prior, age, shard_index(weight), weight.device, weight.dtype
                 if local(weight).numel():
                     buckets[key].append({name: local(t) for name, t in tensors.items()})
         return buckets
@@ -207,35 +214,6 @@ class Langevin(Optimizer):
                     state[name].zero_()
         self._run["counts"] = divergence.restarted(self._run["counts"])
 
-    def _settings(self, group: dict[str, Any], age: int) -> update.Settings:
-        n_rows, step, schedule = self._run["n_rows"], self.step_count, self.schedule
-        lr, temperature, scale = float(group["lr"]), group["temperature"], group["prior_scale"]
-        rate = lr * schedule.warmup(step)
-        noise = relative_noise = damping = 0.0
-        memory = min(1 + (age - 1) / _FORGETTING, _LONGEST_MEMORY)
-        if temperature:
-            noise = 2 * temperature / n_rows
-            # Minibatches heat a weight by P v / noise.
-            damping = schedule.settling(step) / (_EXCESS_HEAT * noise)
-            # A step size that followed the weights would bias them, so v then forgets nothing.
-            memory += min(age - 1, schedule.since_burn_in(step))
-        else:
-            rate *= schedule.decay(step)
-            relative_noise = _RELATIVE_NOISE**2 * lr * rate * (temperature is None)
-        precision = 1 / (n_rows * scale**2)
-        return update.Settings(
-            rate=rate,
-            momentum=group["momentum"],
-            averaging=1 / memory,
-            # The prior's own gradient, or more if a narrow prior would make the step overshoot.
-            floor=max(1 / (n_rows * scale), rate * precision, 1e-8),
-            damping=damping,
-            precision=precision,
-            mean=None if group["prior_mean"] == "initial" else group["prior_mean"],
-            noise=_NOISE_EVERY * noise,
-            relative_noise=_NOISE_EVERY * relative_noise,
-        )
-
 
 def _check_group(group: dict[str, Any]) -> None:
     if group.get("weight_decay"):
@@ -243,11 +221,11 @@ def _check_group(group: dict[str, Any]) -> None:
     if any(weight.is_complex() for weight in group["params"]):
         raise ValueError("Complex weights cannot be sampled. Hold their two parts as real ones.")
     for name, edge in [("lr", 0), ("temperature", 0), ("prior_scale", math.inf)]:
-        if (name, group[name]) != ("temperature", None):
+        if name == "lr" or group[name] is not None:
             is_edge = group[name] == edge
             group[name] = float(edge) if is_edge else checks.positive(name, group[name])
     mean = group["prior_mean"]
     if isinstance(mean, int | float) and math.isfinite(mean):
         group["prior_mean"] = float(mean)
-    elif not (isinstance(mean, str) and mean == "initial"):
+    elif mean is not None and not (isinstance(mean, str) and mean == "initial"):
         raise ValueError(f'prior_mean must be a number or "initial", not {mean!r}.')

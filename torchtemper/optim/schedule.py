@@ -6,8 +6,7 @@ import math
 from dataclasses import dataclass
 
 _WARMUP_SHARE, _MOST_WARMUP = 0.05, 100
-_BURN_IN = 0.4  # the share of a chain that gives no draws
-_LAST_RATE = 0.3  # of the user's, where the rate decays
+_FIRST_RATE, _LAST_RATE = 2.0, 0.2  # times the user's, where the rate falls
 _SHORTEST_CHAIN, _MOST_CHAINS = 1250, 4
 
 
@@ -18,10 +17,14 @@ def default_chains(steps: int, n_rows: int) -> int:
 
 @dataclass(frozen=True)
 class Schedule:
-    """`chains` of nearly equal length, one after another. Steps are counted from 1."""
+    """`chains` of nearly equal length, one after another. Steps are counted from 1.
+
+    `burn_in` is the share of each chain that gives no draws.
+    """
 
     steps: int
     chains: int
+    burn_in: float
 
     def chain(self, step: int) -> int:
         """The chain that takes this step. The last goes on past the end."""
@@ -35,19 +38,19 @@ class Schedule:
         taken, length = self._place(step)
         return min(1.0, taken / min(_MOST_WARMUP, _WARMUP_SHARE * length))
 
-    def decay(self, step: int) -> float:
-        """The factor by which the rate then falls, along half a cosine."""
+    def cooling(self, step: int) -> float:
+        """A factor of the rate that is level for half of a chain, and then falls in a line."""
         taken, length = self._place(step)
-        return _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * min(1, taken / length))) / 2
+        return _LAST_RATE + (_FIRST_RATE - _LAST_RATE) * min(1, max(0, 2 - 2 * taken / length))
 
     def settling(self, step: int) -> float:
         """0 in the first half of the burn-in, which only descends, and 1 from its end."""
         taken, length = self._place(step)
-        return min(1.0, max(0.0, 2 * taken / (_BURN_IN * length) - 1)) ** 4
+        return min(1.0, max(0.0, 2 * taken / (self.burn_in * length) - 1)) ** 4
 
     def since_burn_in(self, step: int) -> float:
         taken, length = self._place(step)
-        return max(0.0, taken - _BURN_IN * length)
+        return max(0.0, taken - self.burn_in * length)
 
     def next_draw(self, draws: int, last: int, step: int) -> int | None:
         """When a draw is due, given the step of the `last`. One overdue lapses with its chain."""
@@ -70,6 +73,6 @@ def draw_steps(schedule: Schedule, draws: int) -> tuple[int, ...]:
     found = set[int]()
     for chain in range(schedule.chains):
         first, last = schedule.ends(chain)
-        count, span = (draws + chain) // schedule.chains, (1 - _BURN_IN) * (last - first)
+        count, span = (draws + chain) // schedule.chains, (1 - schedule.burn_in) * (last - first)
         found |= {last - int(span * i / count) for i in range(count)}
     return tuple(sorted(found))

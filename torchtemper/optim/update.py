@@ -27,7 +27,7 @@ class Settings:
         damping: The step size P of a weight is at most `1 / (damping * v)`.
         precision, mean: The prior's, with the precision divided by the number of rows. A mean of
             None stands for the initial weights.
-        noise, relative_noise: The variance to add to a weight is `noise * P + relative_noise`.
+        noise, most_noise: The variance to add to a weight is `min(noise * P, most_noise)`.
     """
 
     rate: float
@@ -38,7 +38,7 @@ class Settings:
     precision: float
     mean: float | None
     noise: float
-    relative_noise: float
+    most_noise: float
 
 
 def new_state(weight: Tensor) -> Tensors:
@@ -91,7 +91,7 @@ def _advance(
 
     force.mul_(size)
     if generator is not None:
-        size.mul_(settings.noise).add_(settings.relative_noise * accepted).sqrt_()
+        size.mul_(settings.noise).clamp_(max=settings.most_noise).sqrt_()
         force.addcmul_(size, spare.normal_(generator=generator))
     torch._foreach_mul_(velocity, velocity_kept)
     torch._foreach_sub_(velocity, forces, alpha=1 - settings.momentum)
