@@ -41,7 +41,10 @@ def test_a_large_network_with_weak_data_still_gets_its_log_z():
     outputs = outputs + weights["2.bias"].view(-1, 1, 1)[:20_000]
     scores = Normal(outputs, 60.0).log_prob(X.abs()).sum((1, 2)).double()
     truth = scores.logsumexp(0) - math.log(len(scores))
-    assert_log_z(tt.sample(target, seed=0, compile=False), truth, most_se=0.05, slack=0.01)
+    with pytest.warns(tt.TemperWarning, match="no better than a constant"):  # so weak are the data
+        result = tt.sample(target, seed=0, compile=False)
+    assert len(result.warnings) == 1
+    assert_log_z(result, truth, most_se=0.05, slack=0.01)
 
 
 def test_a_large_linear_layer_is_not_screened():

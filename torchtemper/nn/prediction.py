@@ -189,11 +189,19 @@ def _over_rows(
         columns = list(features)
         if labelled and batch.y is not None:
             columns.append(model.prepared(features, model.encoder.labels(batch.y, numbers)))
-        for chunk in zip(*(column.split(step) for column in columns), strict=True):
+        # Filled in place: small parts that outlive the large temporaries would fragment the heap.
+        parts.append(whole := dict[str, Tensor]())
+        for start in range(0, len(batch), step):
+            chunk = tuple(column[start : start + step] for column in columns)
             rows = len(chunk[0])
             chunk = first_rows(chunk) if rows == 1 else chunk  # lest `squeeze` drop its axis
             with failures_named(x):
                 output = model.outputs(points, chunk[: len(features)])
             y = chunk[-1] if len(chunk) > len(features) else None
-            parts.append({name: value[:rows] for name, value in fn(output, y).items()})
+            for name, value in fn(output, y).items():
+                if name not in whole:
+                    whole[name] = value.new_empty(len(batch), *value.shape[1:])
+                whole[name][start : start + rows] = value[:rows]
+    if len(parts) == 1:
+        return parts[0]
     return {name: padded_cat([part[name] for part in parts], math.nan) for name in parts[0]}

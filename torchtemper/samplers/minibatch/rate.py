@@ -31,7 +31,8 @@ def first_rate(target: ModulePosterior) -> float:
 def find_rate(context: RunContext, recipe: Recipe, steps: int) -> float:
     """The first rate, or another that clearly fits better.
 
-    Only one higher rate is tried, since a short trial flatters a rate that a long run suffers from.
+    A short trial flatters a rate that a long run suffers from. So only one higher rate is tried,
+    and if it wins, the run goes halfway to it.
     """
     first = first_rate(recipe.loss.target)
 
@@ -46,7 +47,7 @@ def find_rate(context: RunContext, recipe: Recipe, steps: int) -> float:
         context.report("tuning", (done + 1) / _MOST_TRIALS, {"log_likelihood": fits.mean()})
         return trials | {power: fits}
 
-    return first * _FACTOR ** _best_power(context.loop("rate", dict, trial, steps))
+    return first * _FACTOR ** min(0.5, _best_power(context.loop("rate", dict, trial, steps)))
 
 
 def _next_power(trials: Trials) -> int | None:
