@@ -18,6 +18,7 @@ PAGES = [
     "sample",
     "targets",
     "networks",
+    "optim",
     "results",
     "plots",
     "samplers",
@@ -82,11 +83,11 @@ class Entry:
 
 def entries(text: str) -> list[Entry]:
     """What a page of docs/api/ documents, in its order."""
-    prefix = "plots." if "currentmodule:: torchtemper.plots" in text else ""
+    prefix = "".join(f"{name}." for name in re.findall(r"currentmodule:: torchtemper\.(\w+)", text))
     found = []
     for name, bare, members in _DIRECTIVE.findall(text):
         found.append(Entry(prefix + name, hides_arguments=bool(bare)))
-        found += [Entry(f"{name}.{each}", is_member=True) for each in re.findall(r"\w+", members)]
+        found += [Entry(f"{prefix}{name}.{each}", True) for each in re.findall(r"\w+", members)]
     return found
 
 

@@ -31,8 +31,8 @@ def explained(item):
 
 
 def test_each_public_name_is_on_one_page():
-    public = [name for name in tt.__all__ if name != "plots"]
-    public += [f"plots.{name}" for name in tt.plots.__all__]
+    public = [name for name in tt.__all__ if name not in ("optim", "plots")]
+    public += [f"{m}.{name}" for m in ("optim", "plots") for name in getattr(tt, m).__all__]
     assert sorted(entry.name for entry in ENTRIES if not entry.is_member) == sorted(public)
 
 

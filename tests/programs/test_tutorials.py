@@ -29,7 +29,8 @@ def follow(tmp_path):
 
 
 def test_every_page_has_a_test():
-    assert set(SCRIPT["PAGES"]) == {"network", "hierarchy", "model-comparison", "tempering"}
+    tested = {"network", "training", "hierarchy", "model-comparison", "tempering"}
+    assert set(SCRIPT["PAGES"]) == tested
 
 
 def test_network(follow):
@@ -40,6 +41,13 @@ def test_network(follow):
     assert with_data < in_the_gap < beyond
     # Eighty rows fix the noise to 8%, which moves the coverage by 2.7%.
     assert abs(made["inside"] - 0.9) < 3 * 0.027
+
+
+def test_training(follow):
+    made = follow("training")
+    assert made["new"].log_score > made["plain_score"]
+    radius, grid = torch.cartesian_prod(made["axis"], made["axis"]).norm(dim=1), made["grid"]
+    assert radius[grid.aleatoric.argmax()] < 0.5 and radius[grid.epistemic.argmax()] > 2
 
 
 def test_hierarchy(follow):

@@ -57,6 +57,7 @@ class SampledModel(nn.Module):
         self._steps: list[int] = []
         self._chains: list[int] = []
         self._cautions: list[str] = []
+        self._statistics_lag = False
         self._calls: list[batch_norm.Call] = []
         self._last_call = batch_norm.LastCall()
         self._optimizer: Langevin | None = None
@@ -76,6 +77,11 @@ class SampledModel(nn.Module):
     def warnings(self) -> list[str]:
         """What went wrong in training. Each prediction repeats these, and checks its outputs."""
         found = list(self._cautions)
+        if self._statistics_lag:
+            found.append(
+                "The draws' batch-norm statistics lag behind their weights, as no training batch "
+                "was seen. Give SampledModel the module that the loop calls, before its first call."
+            )
         if (optimizer := self._optimizer) is not None:
             found += optimizer.rejections().warnings()
             taken, planned = optimizer.step_count, optimizer.schedule.steps
@@ -141,7 +147,11 @@ class SampledModel(nn.Module):
         return Prediction(**{k: padded_cat([p[k] for p in parts], torch.nan) for k in parts[0]})
 
     def save(self, path: FilePath) -> None:
-        """Write all the draws to one file, which is replaced whole or not at all."""
+        """Write all the draws to one file, which is replaced whole or not at all.
+
+        Args:
+            path: The file.
+        """
         whole = {"draws": [self[i] for i in range(len(self))], "folder": None, "calls": []}
         storage.write(path, _KIND, FORMAT_VERSION, self.get_extra_state() | whole)
 
@@ -152,6 +162,9 @@ class SampledModel(nn.Module):
         Args:
             path: The file.
             model: A module like the one that was sampled, with the same frozen parameters.
+
+        Returns:
+            A `SampledModel` that keeps no further draws.
         """
         loaded = cls(model, None)
         loaded.set_extra_state(storage.read(path, _KIND, FORMAT_VERSION, mmap=True)[1])
@@ -231,11 +244,7 @@ class SampledModel(nn.Module):
                 model, layers, lambda: batch_norm.replay(model, calls, device)
             ):
                 return draws.current_draw(model)
-        if layers:
-            self._cautions.append(
-                "The draws' batch-norm statistics lag behind their weights, as no training batch "
-                "was seen. Give SampledModel the module that the loop calls, before its first call."
-            )
+        self._statistics_lag |= bool(layers)
         return draws.current_draw(model)
 
     def _output(self, batch: prediction.Batch) -> Any:
