@@ -20,6 +20,7 @@ from torch.distributions import Gamma
 import torchtemper as tt
 from torchtemper.auto.call import SampleCall
 from torchtemper.engine.run_io import RunIO
+from torchtemper.evaluation.executor import Automatic
 from torchtemper.utils import budgets, memory
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import has_float64, host_float64, to_device, to_like
@@ -172,6 +173,19 @@ def _sizes(device):
 
 def test_particles_and_chunks_follow_the_device(off_the_cpu):
     off_the_cpu(_sizes)
+
+
+def _compiling(device):
+    def repays(device, work, n, long_run=False):
+        return Automatic(gaussian_target().to(device), work, long_run).repays(n)
+
+    assert repays("cpu", 10**4, 1024) and repays("cpu", 10**5, 1, long_run=True)
+    assert not repays(device, 10**4, 1024) and not repays(device, 10**5, 1, long_run=True)
+    assert repays(device, 10**6, 1024)
+
+
+def test_off_the_cpu_it_takes_more_work_to_repay_compiling(off_the_cpu):
+    off_the_cpu(_compiling)
 
 
 def _memory(device):

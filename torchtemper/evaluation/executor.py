@@ -20,6 +20,7 @@ from torchtemper.evaluation.simd_terms import SimdTerms
 from torchtemper.evaluation.stats import EvaluationStats
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.targets.base import Target
+from torchtemper.utils.budgets import parallel_width
 from torchtemper.utils.flattening import flatten, over_chunks
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.trees import leaves
@@ -53,8 +54,9 @@ class Automatic:
 
     def repays(self, n: int) -> bool:
         """Whether to compile a batch of `n`. A target may stop being compilable during a run."""
-        for_long = self.long_run and self.work >= _WORTH_COMPILING_FOR_LONG
-        return (for_long or self.work * n >= _WORTH_COMPILING) and self.target.compilable
+        work = self.work / parallel_width(self.target.device)  # a GPU is no faster at compiling
+        for_long = self.long_run and work >= _WORTH_COMPILING_FOR_LONG
+        return (for_long or work * n >= _WORTH_COMPILING) and self.target.compilable
 
 
 class Executor:
