@@ -46,7 +46,7 @@ class Size:
 
     problems: tuple[str, ...] = ("two_modes", "funnel", "ffnn", "regression")
     rows: int = 10_000
-    particles: tuple[int, ...] = (1024, 16_384)
+    particles: int = 4096
     levels: int = 30
     langevin_steps: int = 512
     blocks: tuple[int, ...] = (3, 4, 6, 3)
@@ -57,7 +57,7 @@ class Size:
     repeats: int = 3
 
 
-TINY = Size(("regression",), 20, (16,), 2, 16, (1, 1), 2, 2, 16, 2, 1)
+TINY = Size(("regression",), 20, 16, 2, 16, (1, 1), 2, 2, 16, 2, 1)
 
 
 class Session:
@@ -188,14 +188,14 @@ def annealing(session: Session) -> Iterator[Row]:
         "step_size": HMC_RUNS[NETWORK][2],
         "steps": LEAPFROG_STEPS,
     }
-    for n in session.size.particles:
-        makers = _ours(
-            session, partial(with_torchtemper.hmc_annealing, device, NETWORK, None, n, **settings)
-        )
-        if jax:
-            makers["JAX"] = partial(jax.hmc_annealing, device, NETWORK, n, **settings)
-        for name, first, later, ratio, figures in session.compare(makers):
-            yield [n, name, f"{figures['acceptance']:.2f}", first, later, ratio]
+    n = session.size.particles
+    makers = _ours(
+        session, partial(with_torchtemper.hmc_annealing, device, NETWORK, None, n, **settings)
+    )
+    if jax:
+        makers["JAX"] = partial(jax.hmc_annealing, device, NETWORK, n, **settings)
+    for name, first, later, ratio, figures in session.compare(makers):
+        yield [n, name, f"{figures['acceptance']:.2f}", first, later, ratio]
 
 
 def langevin(session: Session) -> Iterator[Row]:
