@@ -46,7 +46,10 @@ class SplitPrior:
         for name, tensor in tensors.items():
             key = rate if name in self._weights else _OTHER_RATE, self._scales.get(name, math.inf)
             alike.setdefault(key, []).append(tensor)
-        return [{"params": part, "lr": lr, "prior_scale": s} for (lr, s), part in alike.items()]
+        return [
+            {"params": part, "lr": lr, "prior_scale": s, "prior_mean": 0.0}
+            for (lr, s), part in alike.items()
+        ]
 
     def locate(self, tensors: Named) -> tuple[Named, Tensor | float]:
         """The point, as a batch of one, and the part of its log prior that the loss must hold."""
