@@ -172,3 +172,17 @@ def _pyro_models(device):
 def test_a_pyro_model_with_scalar_priors_follows_its_data(off_the_cpu):
     pytest.importorskip("pyro")
     off_the_cpu(_pyro_models)
+
+
+def _bad_labels(device):
+    def likelihood(output, y):
+        return -F.cross_entropy(output, y, reduction="sum")
+
+    with pytest.raises(ValueError, match="out of range"):
+        tt.ModulePosterior(
+            nn.Linear(2, 3).to(device), (torch.randn(4, 2), torch.arange(4)), likelihood
+        )
+
+
+def test_a_label_beyond_a_loss_is_refused(off_the_cpu):
+    off_the_cpu(_bad_labels)

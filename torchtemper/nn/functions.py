@@ -10,6 +10,7 @@ from torch import Size, Tensor
 from torchtemper.nn.likelihoods import Likelihood, Named, squeezed
 from torchtemper.nn.scaling import Scale
 from torchtemper.targets.failures import Checks
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import validation, without_validation
 
 _FAILURES = (RuntimeError, ValueError, IndexError)
@@ -38,7 +39,8 @@ class FunctionLikelihood(Likelihood):
 
     def prepare(self, output: Tensor, y: Tensor) -> Tensor:
         if (key := (output.shape[1:], y.shape[1:])) not in self._shapes:
-            shape = self._shapes[key] = self._shape_of_y(output[: len(y)], y[: len(output)])
+            with checked_ranges(y.device):
+                shape = self._shapes[key] = self._shape_of_y(output[: len(y)], y[: len(output)])
             self._moving |= self._moving_masks(output[:1], y[:1].reshape(1, *shape))
         return y.reshape(len(y), *self._shapes[key])
 
