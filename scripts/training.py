@@ -42,7 +42,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--only", nargs="*", choices=METHODS, default=list(METHODS), help="the methods to run")
     add("--again", action="store_true", help="first forget these methods' runs on these tasks")
     add("--cost", nargs="*", choices=NETWORKS, help="the networks to time; by default, all")
-    add("--cost-steps", type=int, default=30)
+    add("--cost-steps", type=int, default=13)
     pages.add_write_option(parser)
     options = parser.parse_args(argv)
     if options.cost is None:

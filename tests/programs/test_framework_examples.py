@@ -50,11 +50,11 @@ def test_lightning_resumes_with_clipping_accumulation_and_autocast(tmp_path):
         options = {"gradient_clip_val": 1.0, "accumulate_grad_batches": 2, "accelerator": "cpu"}
         options |= {"precision": "bf16-mixed", "enable_progress_bar": False}
         saver = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1)
-        return program["fit"](program["load"]()[0], 2, resume, callbacks=[saver], **options)
+        return program["fit"](program["load"]()[0], 4, resume, callbacks=[saver], **options)
 
     whole = fit().posterior
-    assert whole.steps[0] < 10 < whole.steps[-1] == 20
-    assert_same_job(fit(tmp_path / "step=10.ckpt").posterior, whole)
+    assert whole.steps[0] < 30 < whole.steps[-1] == 40
+    assert_same_job(fit(tmp_path / "step=30.ckpt").posterior, whole)
 
 
 def test_trainer(tmp_path):
@@ -69,12 +69,12 @@ def test_trainer_resumes_with_its_scheduler_clipping_accumulation_and_autocast(t
     def fit(resume=None):
         options = {"lr_scheduler_type": "linear", "max_grad_norm": 1.0, "bf16": True}
         options |= {"gradient_accumulation_steps": 2, "per_device_train_batch_size": 16}
-        options |= {"output_dir": tmp_path, "save_steps": 8, "use_cpu": True}
+        options |= {"output_dir": tmp_path, "save_steps": 10, "use_cpu": True}
         return program["fit"](program["load"]()[0], 12, resume, **options)
 
     whole = fit()
-    assert whole.steps[0] < 8 < whole.steps[-1] == 12
-    assert_same_job(fit(str(tmp_path / "checkpoint-8")), whole)
+    assert whole.steps[0] < 10 < whole.steps[-1] == 12
+    assert_same_job(fit(str(tmp_path / "checkpoint-10")), whole)
 
 
 def test_lora(tmp_path):
