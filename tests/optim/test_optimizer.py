@@ -87,10 +87,12 @@ def test_a_new_chain_begins_at_the_initial_weights_unless_the_rate_has_run_down(
 def test_the_defaults_leave_a_pretrained_network_near_its_weights():
     weight = torch.full((100, 1000), 0.05, requires_grad=True)
     optimizer = tt.optim.Langevin([weight], 2e-5, n_rows=100, steps=100, seed=0)
-    weight.grad = torch.zeros_like(weight)
     for _ in range(100):
+        weight.grad = 1e-6 * torch.randn_like(weight)
+        weight.grad[0] = 0  # as for an embedding of padding
         optimizer.step()
     assert abs(weight.mean() - 0.05) < 1e-5 < weight.std() < 10 * 2e-5 * 2
+    assert (weight[0] == 0.05).all()
 
 
 def test_autocast_with_a_scaler_that_skips_steps(device):
@@ -165,6 +167,8 @@ def test_a_copy_goes_on_alike_and_a_foreign_state_is_refused():
     twin = copy.deepcopy((model, optimizer))
     train(*twin)
     assert torch.equal(flat(twin[0]), trained())
+    with pytest.warns(tt.TemperWarning, match="keeps its own plan, {'steps': 40"):
+        sampler(model, 80).load_state_dict(optimizer.state_dict())
     with pytest.raises(ValueError, match="another optimizer"):
         optimizer.load_state_dict(torch.optim.AdamW(model.parameters()).state_dict())
 

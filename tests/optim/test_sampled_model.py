@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pickle
 
 import pytest
 import torch
@@ -182,9 +183,10 @@ def test_draws_that_cannot_be_trusted_say_so_after_saving_too(options, words, tm
 
 
 def test_a_collapsed_network_says_so():
-    model = network(nn.ReLU(), nn.Linear(16, 2), nn.ReLU(), nn.Linear(2, 16))
+    model = network()
+    nn.init.constant_(model[0].bias, -100)  # every unit is dead
     with pytest.warns(tt.TemperWarning, match="no better than a constant"):
-        log_score(sampled(model, lr=1.0, steps=400, draws=4))
+        log_score(sampled(model, draws=4))
 
 
 def test_large_outputs_are_made_a_few_rows_at_a_time(posterior, monkeypatch):
@@ -193,7 +195,65 @@ def test_large_outputs_are_made_a_few_rows_at_a_time(posterior, monkeypatch):
     monkeypatch.setattr(prediction, "_MOST_OUTPUTS", 8 * 5 * 2)
     with posterior.model.register_forward_pre_hook(lambda _, x: sizes.append(len(x[0]))):
         torch.testing.assert_close(vars(posterior.predict(*data, likelihood=CLASSES)), vars(whole))
-    assert sizes == [11] + [5] * 16 + [1] * 8
+    assert sizes == [11] + [5] * 16 + [2] * 8
+
+
+class _Awkward(nn.Module):
+    """It scales its input in place, squeezes, returns a state too, and holds its own draws."""
+
+    def __init__(self):
+        super().__init__()
+        self.body = network()
+        self.optimizer = sampler(self)
+        self.posterior = SampledModel(self, self.optimizer, 4)
+
+    def forward(self, x):
+        logits = self.body(x.mul_(2))
+        return (logits.squeeze(), logits[None]) if not self.training else logits
+
+
+def test_a_lone_last_row_and_an_awkward_model():
+    model, (x, y) = _Awkward().to(torch.float32), quadrants(7, 1)
+    train(model, model.optimizer)
+    new = model.posterior.predict(DataLoader(TensorDataset(x, y), 6), likelihood=CLASSES)
+    assert torch.equal(x, quadrants(7, 1)[0])
+    logits = model.posterior(x)[0]
+    torch.testing.assert_close(logits[-1], model(x.clone()).detach())
+    torch.testing.assert_close(new.mean, logits.softmax(-1).mean(0))
+
+
+@pytest.mark.parametrize("thawed", [True, False])
+def test_a_layer_that_is_frozen_or_thawed_late_leaves_each_draw_whole(thawed):
+    model, x, seen = network(), quadrants(9)[0], {}
+    model[0].requires_grad_(not thawed)
+    posterior = SampledModel(model, optimizer := sampler(model), 4)
+    for step in optimizer.draw_steps(4):
+        train(model, optimizer, step - optimizer.step_count)
+        seen[step] = model(x).detach()
+        model[0].requires_grad_(thawed)
+    assert len(posterior) == 4 - thawed
+    torch.testing.assert_close(posterior(x), torch.stack([seen[s] for s in posterior.steps]))
+
+
+def test_a_copy_goes_on_keeping_draws_and_too_few_are_reported():
+    model = network(nn.BatchNorm1d(16))
+    posterior = SampledModel(model, optimizer := sampler(model), 8)
+    train(model, optimizer, 150)
+    assert "Only 3 of 8 draws" in posterior.warnings[0]
+    twin = pickle.loads(pickle.dumps((model, optimizer, posterior)))
+    train(model, optimizer), train(*twin[:2])
+    torch.testing.assert_close(list(twin[2]), list(posterior), atol=0, rtol=0)
+    assert not twin[2].warnings and not model._forward_pre_hooks
+
+
+def test_a_batch_with_nan_spoils_no_statistics():
+    model = network(nn.BatchNorm1d(16))
+    posterior = SampledModel(model, optimizer := sampler(model), 4)
+    train(model, optimizer, 135)
+    model(torch.full((4, 2), math.nan)).sum().backward()
+    optimizer.step()
+    train(model, optimizer)
+    assert len(posterior) == 4 and log_score(posterior) > -0.25
 
 
 def test_misuse_is_named(posterior):

@@ -21,9 +21,10 @@ def _train(model, folder=None):
         x, y = (column.chunk(2)[dist.get_rank()] for column in batch(step))
         optimizer.zero_grad()
         F.cross_entropy(model(x), y).backward()
+        if step == 139 and hasattr(gradient := next(model.parameters()).grad, "to_local"):
+            gradient.to_local().div_(dist.get_rank())  # one shard diverges when a draw is due
         optimizer.step()
-        if step == 150:  # a prediction in the midst of training
-            posterior.model.zero_grad()
+        if step == 170:  # a prediction in the midst of training
             posterior(x)
     return posterior
 
@@ -41,7 +42,7 @@ def test_replicas_stay_equal(tmp_path):
 def _noise(model):
     """What this rank holds after a few steps from zero, with no gradient."""
     nn.init.zeros_(next(model.parameters()))
-    optimizer = sampler(model, 8)
+    optimizer = sampler(model, 8, temperature=1)
     for _ in range(8):
         optimizer.zero_grad()
         model(torch.zeros(1, 8)).sum().backward()

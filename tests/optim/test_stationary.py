@@ -82,3 +82,13 @@ def test_weights_that_the_data_ignore_follow_their_groups_priors():
         optimizer.step()
     for weight, mean, sd in [(wide, 0, 1), (narrow, 0, 1e-3), (centred, 3, 0.1)]:
         assert worst_error(weight.detach(), mean, sd) < 0.1
+
+
+def test_parameters_that_take_turns_have_the_same_temperature():
+    heads = [torch.zeros(CHAINS, 1, requires_grad=True) for _ in range(2)]
+    optimizer = tt.optim.Langevin(heads, 0.1, n_rows=100, steps=1000, temperature=1, seed=0)
+    for step in range(1000):
+        optimizer.zero_grad()
+        heads[step % 2].grad = torch.zeros(CHAINS, 1)
+        optimizer.step()
+    assert worst_error(torch.cat(heads, 1).detach(), 0, 1) < 0.1

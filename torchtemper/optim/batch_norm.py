@@ -43,11 +43,13 @@ def fresh_statistics(
     """
     momenta = {layer: layer.momentum for layer in layers}
     saved = [(buffer, buffer.clone()) for layer in momenta for buffer in layer.buffers()]
-    passes = dict.fromkeys(momenta, 0)
+    seen = dict.fromkeys(momenta, 0)
 
     def average(layer: Any, inputs: Any) -> None:
-        passes[layer] += 1
-        layer.momentum = 1 / passes[layer]
+        if not seen[layer]:
+            layer.reset_running_stats()  # which a NaN in any batch has spoilt for good
+        seen[layer] += inputs[0].numel()
+        layer.momentum = inputs[0].numel() / max(1, seen[layer])
 
     hooks = [layer.register_forward_pre_hook(average) for layer in momenta]
     try:
@@ -88,7 +90,7 @@ class LastCall:
         return tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), found)
 
 
-def replay(model: nn.Module, calls: list[Call], device: torch.device) -> None:
+def replay(model: nn.Module, calls: Iterable[Call], device: torch.device) -> None:
     """Repeat the calls eagerly, and leave the random streams of training as they were."""
     devices = [] if device.type == "cpu" else [device]
     with (

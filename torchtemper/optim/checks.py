@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtemper.utils.precision import host_float64
 
 _WATCHED = 2**14  # of a draw's outputs
-_NO_SPREAD = 1e-4  # of the outputs' size
+_NO_SPREAD = 1e-5  # of an output's size, which is a hundred roundings
 _STRAIGHTNESS = 0.8  # twice that of a random walk
 _FEWEST_ROWS = 100  # for a weak fit to stand out from none
 _FEWEST = 6  # draws of a chain. Fewer fall on a line by chance
@@ -19,7 +19,8 @@ def output_warnings(outputs: list[Tensor], chains: list[int]) -> list[str]:
     table = table[:, table.isfinite().all(0)]
     if not table.numel():
         return []
-    if len(table) == 1 or table.var(0).mean() <= _NO_SPREAD**2 * table.square().mean():
+    table = table[:, (table != table[0]).any(0)]  # masked outputs never vary
+    if not table.numel() or (table.std(0) / table.abs().mean(0)).median() <= _NO_SPREAD:
         return [
             f"The draws have no spread: all {len(table)} give the same outputs, so the uncertainty "
             "of the weights is missing from the prediction. Keep more draws, and check that the "

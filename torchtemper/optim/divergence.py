@@ -34,10 +34,9 @@ def restarted(counts: Tensor) -> Tensor:
     return torch.nn.functional.pad(counts[1:2], (1, 1))
 
 
-def judge(gradients: list[Tensor], counts: Tensor) -> tuple[Verdict, Tensor]:
-    """What to do with these gradients, and the counts after it."""
+def judge(norm: Tensor, counts: Tensor) -> tuple[Verdict, Tensor]:
+    """What to do with a gradient of this norm, and the counts after it."""
     streak, total, peak = counts.unbind()
-    norm = torch.nn.utils.get_total_norm(gradients).to(counts.device, counts.dtype)
     finite = norm.square().isfinite()  # its square must fit into the running mean too
     accepted = finite & ((norm <= _SPIKE * peak) | (peak == 0))
     # A rise that lasts is let in after a few steps.

@@ -1,7 +1,7 @@
 """Draws of a model's weights, held on the host or in a folder, and put into it one at a time."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,10 +16,10 @@ FORMAT_VERSION = 1
 Draw = dict[str, Tensor]
 
 
-def current_draw(model: nn.Module) -> Draw:
-    """Copies, on the host, of the trainable parameters and the persistent floating buffers."""
+def current_draw(model: nn.Module, names: Collection[str]) -> Draw:
+    """Host copies of the trainable parameters, the persistent floating buffers and `names`."""
     _reshard(model)
-    saved = {
+    saved = set(names) | {
         f"{prefix}.{name}".removeprefix(".")
         for prefix, module in model.named_modules()
         for name, buffer in module.named_buffers(recurse=False)

@@ -14,7 +14,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torchtemper.optim import divergence, tuning, update
 from torchtemper.optim.divergence import Rejections
 from torchtemper.optim.schedule import Schedule, default_chains, draw_steps
-from torchtemper.optim.shards import local, shard_index
+from torchtemper.optim.shards import largest, local, shard_index
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import stream_of
 
@@ -76,13 +76,14 @@ class Langevin(Optimizer):
         seed: int | None = None,
     ) -> None:
         n_rows, steps = checks.whole("n_rows", n_rows), checks.whole("steps", steps)
+        options = {"temperature": temperature, "prior_scale": prior_scale, "prior_mean": prior_mean}
+        # Schedulers that cycle the momentum insist on finding one.
+        super().__init__(params, {"lr": lr, "momentum": 0.9, **options})
+        temperature = self._run["temperature"]
         if chains is None:
             chains = default_chains(steps, n_rows) if temperature is None else 1
         if checks.whole("chains", chains) > steps:
             raise ValueError(f"{chains} chains cannot share {steps} steps.")
-        options = {"temperature": temperature, "prior_scale": prior_scale, "prior_mean": prior_mean}
-        # Schedulers that cycle the momentum insist on finding one.
-        super().__init__(params, {"lr": lr, "momentum": 0.9, **options})
         self._run.update(
             version=FORMAT_VERSION,
             n_rows=n_rows,
@@ -149,6 +150,14 @@ class Langevin(Optimizer):
         groups = state_dict["param_groups"]
         if groups[0].get("version", math.inf) > FORMAT_VERSION:
             raise ValueError("This state is of another optimizer, or from a newer torchtemper.")
+        plan = {name: groups[0][name] for name in ("steps", "n_rows", "chains")}
+        if any(self._run[name] != value for name, value in plan.items()):
+            warnings.warn(
+                f"The loaded run keeps its own plan, {plan}, and not this optimizer's. To go on "
+                "with another, load only the model's weights.",
+                checks.TemperWarning,
+                stacklevel=2,
+            )
         super().load_state_dict(state_dict)
         # PyTorch has rounded the state to its weight's dtype, and may share it with the source.
         for saved, group in zip(groups, self.param_groups, strict=True):
@@ -173,7 +182,8 @@ class Langevin(Optimizer):
         if not (buckets := self._buckets()):
             return
         gradients = [tensors["gradient"] for bucket in buckets.values() for tensors in bucket]
-        verdict, run["counts"] = divergence.judge(gradients, run["counts"].to(gradients[0].device))
+        norm = largest(torch.nn.utils.get_total_norm(gradients).float(), self.state)
+        verdict, run["counts"] = divergence.judge(norm, run["counts"].to(norm.device))
         for number, ((index, prior, age, shard, device, _), bucket) in enumerate(buckets.items()):
             group, generator = self.param_groups[index], None
             settings = tuning.settings(group, prior, run["n_rows"], self.schedule, step, age)
@@ -201,13 +211,12 @@ class Langevin(Optimizer):
                 tensors = {"weight": weight, "gradient": weight.grad.to_dense(), **state}
                 age = int(tensors.pop("step"))
                 key = index, prior, age, shard_index(weight), weight.device, weight.dtype
-                if local(weight).numel():
-                    buckets[key].append({name: local(t) for name, t in tensors.items()})
+                buckets[key].append({name: local(t) for name, t in tensors.items()})
         return buckets
 
     def _restart(self) -> None:
         for weight, state in self.state.items():
-            if state:
+            if state and weight.requires_grad:
                 weight.copy_(state["initial"])
                 state["step"] = 0
                 for name in state.keys() - {"initial", "step"}:

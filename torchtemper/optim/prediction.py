@@ -1,7 +1,7 @@
 """From the outputs of all the draws, on batches of new rows, to a `Prediction`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -70,16 +70,21 @@ def main_tensor(output: Any) -> Tensor:
     for item in tree_leaves(output):
         if isinstance(item, Tensor) and item.ndim:
             return item
-    raise TypeError(f"The model must return tensors with rows, not {type(output).__name__}.")
+    raise TypeError(
+        f"The model must return a tensor, tuple or mapping, not {type(output).__name__}."
+    )
 
 
-def in_parts(batch: Batch, output: Any, draws: int) -> Iterator[Batch]:
+def in_parts(batch: Batch, run: Callable[[Batch], Any], draws: int) -> Iterator[Batch]:
     """The batch, cut by rows if the outputs of all the draws would take too much memory."""
-    rows, y = len(main := main_tensor(output)), batch[2]
+    if doubled(batch)[1] == slice(1):
+        yield batch
+        return
+    rows, y = len(main := main_tensor(run(batch))), batch[2]
     if y is not None and len(y) != rows:
         raise ValueError(f"x has {rows} rows but y has {len(y)}.")
     step = max(1, rows * _MOST_OUTPUTS // max(1, draws * main.numel()))
-    del output, main
+    del main
     for start in range(0, rows, step):
 
         def cut(values: Any, start: int = start) -> Any:
@@ -89,17 +94,35 @@ def in_parts(batch: Batch, output: Any, draws: int) -> Iterator[Batch]:
 
 
 def for_model(inputs: Any, like: Tensor) -> Any:
-    """Tensors and arrays on the model's device. Float64, which NumPy favours, takes its dtype."""
+    """Copies on the model's device, which it may change. NumPy's float64 takes its dtype.
+
+    If some tensors are there already the rest stay, as the lengths of sequences must.
+    """
+    placed = any(isinstance(t, Tensor) and t.device == like.device for t in tree_leaves(inputs))
 
     def moved(values: Any) -> Tensor:
-        tensor = as_tensor("x", values) if isinstance(values, np.ndarray) else values
-        return to_device(tensor, like.device, like.dtype if tensor.dtype == torch.float64 else None)
+        if isinstance(values, np.ndarray):
+            values, device = as_tensor("x", values), like.device
+        else:
+            device = values.device if placed else like.device
+        return to_device(
+            values, device, like.dtype if values.dtype == torch.float64 else None
+        ).clone()
 
     return tree_map_only((Tensor, np.ndarray), moved, inputs)
 
 
-def layout_of(output: Any, rows: int) -> Layout:
-    """The structure of an output, in which each tensor of length `rows` runs over the rows."""
+def doubled(batch: Batch) -> tuple[Batch, slice]:
+    """A lone row twice, lest `squeeze` drop its axis; and the rows that count."""
+    lengths = [t.shape[:1] for t in tree_leaves(batch) if isinstance(t, Tensor | np.ndarray)]
+    if set(lengths) != {(1,)}:
+        return batch, slice(None)
+    return tree_map_only((Tensor, np.ndarray), lambda t: t[[0, 0]], batch), slice(1)
+
+
+def layout_of(output: Any) -> Layout:
+    """The structure of an output, in which each tensor as long as the first runs over the rows."""
+    rows = len(main_tensor(output))
 
     def longer(tensor: Tensor) -> Tensor:
         is_by_row = tensor.shape[:1] == (rows,)
@@ -109,14 +132,13 @@ def layout_of(output: Any, rows: int) -> Layout:
 
 
 def summary(
-    outputs: list[Any], y: Any, likelihood: Any, level: float, noise: bool
+    outputs: list[Any], layout: Layout, y: Any, likelihood: Any, level: float, noise: bool
 ) -> dict[str, Tensor]:
     """The fields of a `Prediction`, from what each draw returned for one batch.
 
     With labels, "shuffled" has their log densities after they are shuffled among the rows.
     """
     rows = len(first := main_tensor(outputs[0]))
-    layout = layout_of(outputs[0], rows)
     dtype = torch.float64 if first.dtype == torch.float64 else torch.float32
     weights = torch.full((len(outputs),), 1 / len(outputs), dtype=dtype, device=first.device)
     likelihood = as_likelihood(likelihood, outputs[0], layout, weights)
@@ -146,10 +168,9 @@ def summary(
         step, parts = items_at_once(4 * held * size, first.device), []
         for chunk in (slice(start, start + step) for start in range(0, rows, step)):
             output = at(chunk)
+            labelled = {} if y is None else {"log_density": chunk, "shuffled": order[chunk]}
             parts.append(likelihood.predictive(output, {}).summary(weights, level, noise))
-            for name, picks in [("log_density", chunk), ("shuffled", order[chunk])] * (
-                y is not None
-            ):
+            for name, picks in labelled.items():
                 scores = likelihood.log_density(output, y[picks], {})
                 parts[-1][name] = scores.logsumexp(0) - math.log(len(outputs))
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
+from torch.utils.hooks import RemovableHandle
 
 from torchtemper.nn.padding import padded_cat
 from torchtemper.nn.prediction import Prediction
@@ -16,6 +17,7 @@ from torchtemper.optim import batch_norm, draws, prediction
 from torchtemper.optim.checks import fit_warnings, output_warnings
 from torchtemper.optim.draws import FORMAT_VERSION, Draw
 from torchtemper.optim.langevin import Langevin
+from torchtemper.optim.shards import largest
 from torchtemper.serialization import storage
 from torchtemper.serialization.storage import FilePath
 from torchtemper.utils import checks
@@ -60,6 +62,7 @@ class SampledModel(nn.Module):
         self._statistics_lag = False
         self._calls: list[batch_norm.Call] = []
         self._last_call = batch_norm.LastCall()
+        self._hook: RemovableHandle | None = None
         self._optimizer: Langevin | None = None
         if optimizer is not None:
             self._follow(optimizer)
@@ -76,21 +79,28 @@ class SampledModel(nn.Module):
     @property
     def warnings(self) -> list[str]:
         """What went wrong in training. Each prediction repeats these, and checks its outputs."""
-        found = list(self._cautions)
+        optimizer = self._optimizer
+        if optimizer is None or not optimizer.step_count:
+            return list(self._cautions)
+        found = optimizer.rejections().warnings()
         if self._statistics_lag:
             found.append(
                 "The draws' batch-norm statistics lag behind their weights, as no training batch "
                 "was seen. Give SampledModel the module that the loop calls, before its first call."
             )
-        if (optimizer := self._optimizer) is not None:
-            found += optimizer.rejections().warnings()
-            taken, planned = optimizer.step_count, optimizer.schedule.steps
-            if taken > _OVERRUN * planned:
-                found.append(
-                    f"The optimizer took {taken} steps, but was told of {planned}, and all the "
-                    "draws come from those. Give as steps the number of batches in all the epochs."
-                )
-        return list(dict.fromkeys(found))
+        taken, planned = optimizer.step_count, optimizer.schedule.steps
+        if taken > _OVERRUN * planned:
+            found.append(
+                f"The optimizer took {taken} steps, but was told of {planned}, and all the "
+                "draws come from those. Give as steps the number of batches in all the epochs."
+            )
+        if 0 < 2 * len(self) < (wanted := len(optimizer.draw_steps(self._count))):
+            found.append(
+                f"Only {len(self)} of {wanted} draws have been kept, after {taken} of {planned} "
+                "steps, so the uncertainty may be too small. Finish the run, and resume it with "
+                "the SampledModel's state too."
+            )
+        return found
 
     def __len__(self) -> int:
         return len(self._draws)
@@ -99,7 +109,7 @@ class SampledModel(nn.Module):
         return True
 
     def __getitem__(self, index: int) -> Draw:
-        """One draw, on the host, for `model.load_state_dict(draw, strict=False)`."""
+        """One draw, on the host, for `self.model.load_state_dict(draw, strict=False)`."""
         if not isinstance(draw := self._draws[index], str):
             return draw
         assert self._folder is not None
@@ -130,21 +140,24 @@ class SampledModel(nn.Module):
             A `Prediction`, with an entry for each row of `x`.
         """
         checks.fraction("level", level)
-        parts, gains = [], []
+        parts: list[dict[str, Tensor]] = []
         for batch in prediction.calls(x, y):
             prediction.check_shifted(*batch)
-            for args, kwargs, labels in prediction.in_parts(batch, self._output(batch), len(self)):
+            for part in prediction.in_parts(batch, self._output, len(self)):
+                (args, kwargs, labels), rows = prediction.doubled(part)
                 outputs = self._outputs(args, kwargs)
-                parts.append(prediction.summary(outputs, labels, likelihood, level, noise))
-                if "shuffled" in parts[-1]:
-                    gains.append(parts[-1]["log_density"] - parts[-1].pop("shuffled"))
-                if len(parts) == 1:
-                    found = self._output_warnings(outputs)
+                if not parts:
+                    layout, found = prediction.layout_of(outputs[0]), self._output_warnings(outputs)
+                fields = prediction.summary(outputs, layout, labels, likelihood, level, noise)
+                parts.append({name: values[rows] for name, values in fields.items()})
                 del outputs
         if not parts:
             raise ValueError("x has no rows.")
-        _issue(found + (fit_warnings(torch.cat(gains)) if gains else []))
-        return Prediction(**{k: padded_cat([p[k] for p in parts], torch.nan) for k in parts[0]})
+        fields = {name: padded_cat([part[name] for part in parts], torch.nan) for name in parts[0]}
+        if (shuffled := fields.pop("shuffled", None)) is not None:
+            found += fit_warnings(fields["log_density"] - shuffled)
+        _issue(found)
+        return Prediction(**fields)
 
     def save(self, path: FilePath) -> None:
         """Write all the draws to one file, which is replaced whole or not at all.
@@ -174,12 +187,13 @@ class SampledModel(nn.Module):
         """The draws are the `state_dict`'s own tensors, or the names of their files."""
         return {
             "version": FORMAT_VERSION,
-            "draws": list(self._draws),
+            "draws": tuple(self._draws),  # `torch.distributed.checkpoint` takes lists apart
             "folder": None if self._folder is None else str(self._folder),
             "steps": list(self._steps),
             "chains": list(self._chains),
             "warnings": self.warnings,
-            "calls": list(self._calls),
+            "statistics_lag": self._statistics_lag,
+            "calls": tuple(self._calls),
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -191,13 +205,21 @@ class SampledModel(nn.Module):
         self._folder, self._draws = folder, list(state["draws"])
         self._steps, self._chains = list(state["steps"]), list(state["chains"])
         self._cautions, self._calls = list(state["warnings"]), list(state["calls"])
+        self._statistics_lag = state["statistics_lag"]
+        self._watch_batches(self._optimizer is not None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._optimizer is not None:  # whose copy has lost its hooks
+            self._optimizer.register_step_post_hook(torch.compiler.disable(self._after_step))
 
     @property
     def _like(self) -> Tensor:
         return next(self.model.parameters())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.model._apply(fn, recurse)
+        if self not in self.model.modules():  # or else it is the model that asks
+            self.model._apply(fn, recurse)
         return self
 
     def _follow(self, optimizer: Any) -> None:
@@ -212,10 +234,16 @@ class SampledModel(nn.Module):
         if self._folder is not None:
             self._folder.mkdir(parents=True, exist_ok=True)
             storage.claim(self._folder / "draw", "draw")
-        if batch_norm.tracking_layers(self.model):
-            self.model.register_forward_pre_hook(self._last_call, with_kwargs=True)
+        self._watch_batches(True)
         self._optimizer = optimizer
         optimizer.register_step_post_hook(torch.compiler.disable(self._after_step))
+
+    def _watch_batches(self, wanted: bool) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+        self._last_call.call = None
+        if wanted and batch_norm.tracking_layers(self.model):
+            self._hook = self.model.register_forward_pre_hook(self._last_call, with_kwargs=True)
 
     def _after_step(self, optimizer: Langevin, args: Any, kwargs: Any) -> None:
         """Keep a draw if one is due. While steps are being rejected it is put off."""
@@ -223,29 +251,36 @@ class SampledModel(nn.Module):
         due = schedule.next_draw(self._count, self._steps[-1] if self._steps else 0, step)
         if due is None or step <= due - batch_norm.BATCHES:
             self._calls = []
-            return
-        self._calls = (self._calls + self._last_call.copied())[-batch_norm.BATCHES :]
-        if step < due or optimizer.rejections().in_a_row:
-            return
-        draw = self._fresh_draw()
-        if all(values.isfinite().all() for values in draw.values()):
-            self._draws.append(
-                draw if self._folder is None else draws.write(self._folder, step, draw)
-            )
-            self._steps.append(step)
-            self._chains.append(schedule.chain(step))
+        else:
+            self._calls = (self._calls + self._last_call.copied())[-batch_norm.BATCHES :]
+            if step >= due and not optimizer.rejections().in_a_row:
+                self._keep(step, schedule.chain(step))
+        if step == schedule.steps:
+            self._watch_batches(False)
 
-    def _fresh_draw(self) -> Draw:
-        model = self.model
+    def _keep(self, step: int, chain: int) -> None:
+        names = set(self[-1]) if self._draws else set()
+        draw = self._fresh_draw(names)
+        spoilt = not all(values.isfinite().all() for values in draw.values())
+        if largest(torch.tensor(float(spoilt), device=self._like.device), self.model.parameters()):
+            return
+        if draw.keys() != names:  # a layer was unfrozen, and the earlier draws do not hold it
+            self._draws, self._steps, self._chains = [], [], []
+        self._draws.append(draw if self._folder is None else draws.write(self._folder, step, draw))
+        self._steps.append(step)
+        self._chains.append(chain)
+
+    def _fresh_draw(self, names: set[str]) -> Draw:
+        model, like = self.model, self._like
         layers = [layer for layer in batch_norm.tracking_layers(model) if layer.training]
         if layers and self._calls:
-            calls, device = prediction.for_model(self._calls, self._like), self._like.device
+            calls = (prediction.for_model(call, like) for call in self._calls)
             with batch_norm.fresh_statistics(
-                model, layers, lambda: batch_norm.replay(model, calls, device)
+                model, layers, lambda: batch_norm.replay(model, calls, like.device)
             ):
-                return draws.current_draw(model)
+                return draws.current_draw(model, names)
         self._statistics_lag |= bool(layers)
-        return draws.current_draw(model)
+        return draws.current_draw(model, names)
 
     def _output(self, batch: prediction.Batch) -> Any:
         """At the model's own weights."""
@@ -257,12 +292,12 @@ class SampledModel(nn.Module):
         if not self._draws:
             raise RuntimeError(" ".join([self._why_none(), *self.warnings]))
         model, outputs = self.model, []
-        args, kwargs = prediction.for_model((args, kwargs), self._like)
         with torch.no_grad(), batch_norm.evaluating(model), draws.restoring(model, list(self[-1])):
             for index in range(len(self)):
                 draws.put(model, self[index])
+                given = prediction.for_model((args, kwargs), self._like)
                 # An output may be a view of a parameter, which the next draw overwrites.
-                outputs.append(tree_map(_copied, model(*args, **kwargs)))
+                outputs.append(tree_map(_copied, model(*given[0], **given[1])))
         return outputs
 
     def _why_none(self) -> str:

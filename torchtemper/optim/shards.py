@@ -1,5 +1,7 @@
 """Parameters that FSDP or tensor parallelism has split among ranks."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor, distributed
@@ -30,6 +32,23 @@ def shard_index(parameter: Any) -> tuple[int, ...]:
     if hasattr(parameter, "placements"):
         places = zip(parameter.device_mesh.get_coordinate(), parameter.placements, strict=True)
         return tuple(place + 1 for place, placement in places if not placement.is_replicate())
-    # The older `FullyShardedDataParallel` marks its plain tensors, but not with their group.
-    is_flat = hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param")
-    return (distributed.get_rank() + 1,) if is_flat else ()
+    return (distributed.get_rank() + 1,) if _is_flat(parameter) else ()
+
+
+def largest(value: Tensor, parameters: Iterable[Any]) -> Tensor:
+    """The maximum of a scalar over the ranks that share these parameters. All of them must ask."""
+    groups: dict[Any, None] = {}
+    for parameter in parameters:
+        if hasattr(parameter, "placements"):
+            groups |= dict.fromkeys(parameter.device_mesh.get_all_groups())
+        elif _is_flat(parameter):
+            groups[distributed.group.WORLD] = None
+    for group in groups:
+        value = value.nan_to_num(math.inf, math.inf)
+        distributed.all_reduce(value, distributed.ReduceOp.MAX, group)
+    return value
+
+
+def _is_flat(parameter: Tensor) -> bool:
+    """The older `FullyShardedDataParallel` marks its plain tensors, but not with their group."""
+    return hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param")

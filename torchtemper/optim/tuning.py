@@ -67,6 +67,6 @@ def settings(
         damping=damping,
         precision=precision,
         mean=prior.mean,
-        noise=0.0 if step % _NOISE_EVERY else _NOISE_EVERY * 2 * temperature / n_rows,
+        noise=0.0 if age % _NOISE_EVERY else _NOISE_EVERY * 2 * temperature / n_rows,
         most_noise=_NOISE_EVERY * most_noise,
     )

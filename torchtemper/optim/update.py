@@ -27,7 +27,8 @@ class Settings:
         damping: The step size P of a weight is at most `1 / (damping * v)`.
         precision, mean: The prior's, with the precision divided by the number of rows. A mean of
             None stands for the initial weights.
-        noise, most_noise: The variance to add to a weight is `min(noise * P, most_noise)`.
+        noise, most_noise: The variance to add to a weight is `min(noise * P, most_noise)`. Under
+            such a bound, a weight that has never had a gradient gets none.
     """
 
     rate: float
@@ -92,6 +93,8 @@ def _advance(
     force.mul_(size)
     if generator is not None:
         size.mul_(settings.noise).clamp_(max=settings.most_noise).sqrt_()
+        if settings.most_noise < math.inf:
+            size.mul_(spare.sign_())  # `spare` is v, which is zero for an embedding of padding
         force.addcmul_(size, spare.normal_(generator=generator))
     torch._foreach_mul_(velocity, velocity_kept)
     torch._foreach_sub_(velocity, forces, alpha=1 - settings.momentum)
