@@ -37,16 +37,14 @@ def resnet50() -> tuple[nn.Module, Tensor]:
     return network, torch.randn(8, 3, 64, 64)
 
 
-def _langevin(weights: Iterable[Tensor], steps: int, chains: int = 1) -> torch.optim.Optimizer:
-    """Only the first chain is run. With several, the optimizer keeps the initial weights too."""
-    return tt.optim.Langevin(weights, RATE, n_rows=N_ROWS, steps=chains * steps, chains=chains)
+def _langevin(weights: Iterable[Tensor], steps: int) -> torch.optim.Optimizer:
+    return tt.optim.Langevin(weights, RATE, n_rows=N_ROWS, steps=steps)
 
 
 OPTIMIZERS: dict[str, Callable[[Iterable[Tensor], int], torch.optim.Optimizer]] = {
     "AdamW": lambda weights, steps: torch.optim.AdamW(weights, RATE),
     "AdamW, fused": lambda weights, steps: torch.optim.AdamW(weights, RATE, fused=True),
     "Langevin": _langevin,
-    "Langevin, 4 chains": partial(_langevin, chains=4),
 }
 
 
