@@ -84,13 +84,12 @@ class Collector:
     def require_draws(self) -> None:
         if self._draws:
             return
-        reason = "There are no draws."
-        if (optimizer := self._optimizer) is not None:
-            reason = (
-                f"There are no draws yet, after {optimizer.step_count} steps. The first is due at "
-                f"step {optimizer.draw_steps(self._count)[0]}."
-            )
-        raise RuntimeError(" ".join([reason, *self.warnings()]))
+        if (optimizer := self._optimizer) is None:
+            raise RuntimeError("There are no draws.")
+        raise RuntimeError(
+            f"There are no draws yet, after {optimizer.step_count} steps. The first is due at "
+            f"step {optimizer.draw_steps(self._count)[0]}. {' '.join(self.warnings())}".strip()
+        )
 
     def state(self) -> dict[str, Any]:
         """The draws are the tensors themselves, or the names of their files."""

@@ -142,7 +142,7 @@ class Space:
 
     def points(self, z: Tensor) -> Points:
         """The user's points at `z`."""
-        if self._gaussian is not None:
+        if self._gaussian is not None and self.written is self:  # spares the density's temporaries
             return self._constrain(stored(z.nan_to_num(0.0, 0.0, 0.0)))[0]
         return self.locate(z, within_prior=False).points
 
