@@ -40,10 +40,8 @@ class Store:
             self._encoded = _in_blocks(self._read_all())
             for *x, _, _ in self._encoded:
                 check_indices(model.network.module, tuple(x), len(self._encoded) == 1)
-            if (
-                len(self._encoded) == 1 and not source.is_random
-            ):  # keep no hold on the user's own data
-                self._source = None
+            if len(self._encoded) == 1 and not source.is_random:
+                self._source = None  # keep no hold on the user's own data
 
     @property
     def device(self) -> torch.device:

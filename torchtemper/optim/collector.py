@@ -22,6 +22,7 @@ class Collector:
 
     Attributes:
         steps, chains: The optimizer's step and chain at each draw.
+        names: Those of the tensors that every draw holds.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Collector:
         self.model, self._optimizer, self._count, self._folder = model, optimizer, count, folder
         self.steps: list[int] = []
         self.chains: list[int] = []
+        self.names: list[str] = []
         self._draws: list[Draw | str] = []
         self._saved_warnings: list[str] = []
         self._statistics_lag = False
@@ -108,9 +110,10 @@ class Collector:
         if state["version"] > FORMAT_VERSION:
             raise ValueError("These draws were saved by a newer torchtemper.")
         folder = self._folder or (state["folder"] and Path(state["folder"]))
-        for draw in state["draws"][-1:]:
-            draws.check_fits(self.model, draws.read(folder / draw) if type(draw) is str else draw)
-        self._folder, self._draws = folder, list(state["draws"])
+        last = state["draws"][-1] if state["draws"] else {}
+        last = draws.read(folder / last) if isinstance(last, str) else last
+        draws.check_fits(self.model, last)
+        self._folder, self._draws, self.names = folder, list(state["draws"]), list(last)
         self.steps, self.chains = list(state["steps"]), list(state["chains"])
         self._saved_warnings, self._calls = list(state["warnings"]), list(state["calls"])
         self._statistics_lag = state["statistics_lag"]
@@ -141,19 +144,18 @@ class Collector:
             self._watch_batches(False)
 
     def _keep(self, step: int, chain: int) -> None:
-        names = set(self[-1]) if self._draws else set()
-        draw = self._fresh_draw(names)
+        draw = self._fresh_draw()
         spoilt = not all(values.isfinite().all() for values in draw.values())
         weights = list(self.model.parameters())
         if largest(torch.tensor(float(spoilt), device=weights[0].device), weights):
             return
-        if draw.keys() != names:  # a layer was unfrozen, and the earlier draws do not hold it
-            self._draws, self.steps, self.chains = [], [], []
+        if draw.keys() != set(self.names):  # a layer was unfrozen, which earlier draws lack
+            self._draws, self.steps, self.chains, self.names = [], [], [], list(draw)
         self._draws.append(draw if self._folder is None else draws.write(self._folder, step, draw))
         self.steps.append(step)
         self.chains.append(chain)
 
-    def _fresh_draw(self, names: set[str]) -> Draw:
+    def _fresh_draw(self) -> Draw:
         model, like = self.model, next(self.model.parameters())
         layers = [layer for layer in batch_norm.tracking_layers(model) if layer.training]
         if layers and self._calls:
@@ -161,9 +163,9 @@ class Collector:
             with batch_norm.fresh_statistics(
                 model, layers, lambda: batch_norm.replay(model, calls, like.device)
             ):
-                return draws.current_draw(model, names)
+                return draws.current_draw(model, self.names)
         self._statistics_lag |= bool(layers)
-        return draws.current_draw(model, names)
+        return draws.current_draw(model, self.names)
 
 
 def _check_holds(model: nn.Module, optimizer: Langevin) -> None:

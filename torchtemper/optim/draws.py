@@ -25,8 +25,7 @@ def current_draw(model: nn.Module, names: Collection[str]) -> Draw:
         for name, buffer in module.named_buffers(recurse=False)
         if buffer.is_floating_point() and name not in module._non_persistent_buffers_set
     }
-    tensors = {k: t for k, t in _tensors(model).items() if t.requires_grad or k in saved}
-    return {name: whole(t.detach()).to("cpu", copy=True) for name, t in tensors.items()}
+    return {k: _on_host(t) for k, t in _tensors(model).items() if t.requires_grad or k in saved}
 
 
 def check_fits(model: nn.Module, draw: Draw) -> None:
@@ -54,7 +53,7 @@ def restoring(model: nn.Module, names: list[str]) -> Iterator[None]:
     """Put these tensors of the model back afterwards. They wait on the host."""
     _reshard(model)
     tensors = _tensors(model)
-    before = {name: whole(tensors[name].detach()).to("cpu", copy=True) for name in names}
+    before = {name: _on_host(tensors[name]) for name in names}
     try:
         yield
     finally:
@@ -73,6 +72,10 @@ def write(folder: Path, step: int, draw: Draw) -> str:
 
 def read(path: Path) -> Draw:
     return storage.read(path, "draw", FORMAT_VERSION, mmap=True)[1]
+
+
+def _on_host(tensor: Tensor) -> Tensor:
+    return whole(tensor.detach()).to("cpu", copy=True)
 
 
 def _tensors(model: nn.Module) -> Draw:

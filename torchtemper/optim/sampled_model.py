@@ -172,7 +172,11 @@ class SampledModel(nn.Module):
     def _outputs(self, args: Any, kwargs: Any) -> list[Any]:
         self._draws.require_draws()
         model, outputs = self.model, []
-        with torch.no_grad(), batch_norm.evaluating(model), draws.restoring(model, list(self[-1])):
+        with (
+            torch.no_grad(),
+            batch_norm.evaluating(model),
+            draws.restoring(model, self._draws.names),
+        ):
             for index in range(len(self)):
                 draws.put(model, self[index])
                 given = prediction.for_model((args, kwargs), self._like)

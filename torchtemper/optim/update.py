@@ -70,7 +70,7 @@ def _advance(
     velocity_kept: Tensor,
 ) -> None:
     weights, square, velocity = block["weight"], block["square"], block["velocity"]
-    (force, forces), (size, sizes), (spare, spares) = (_buffer(square) for _ in range(3))
+    (force, forces), (spare, spares) = _buffer(square), _buffer(square)
 
     torch._foreach_copy_(forces, block["gradient"])
     if settings.precision:
@@ -85,7 +85,7 @@ def _advance(
     torch._foreach_addcmul_(square, forces, forces, settings.averaging)
 
     torch._foreach_copy_(spares, square)
-    torch.sqrt(spare, out=size).add_(settings.floor)
+    size = spare.sqrt().add_(settings.floor)
     if settings.damping:
         torch.maximum(size, spare.mul_(settings.damping * settings.rate), out=size)
     size.reciprocal_().mul_(settings.rate * accepted)
