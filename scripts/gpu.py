@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import importlib.metadata
 import json
 import math
 import os
@@ -111,8 +110,8 @@ class Session:
         module = torch.get_device_module(self.device.type)
         card = getattr(module, "get_device_name", str)(self.device)
         versions = [f"torch {torch.__version__}"]
-        if "jax" in sys.modules and self.peers:
-            versions.append(f"jax {importlib.metadata.version('jax')}")
+        if self.peers and (jax := sys.modules.get("jax")):
+            versions.append(f"jax {jax.__version__}")
         return f"Device: {card}. Host threads: {torch.get_num_threads()}. {', '.join(versions)}."
 
 
