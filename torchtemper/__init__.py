@@ -19,13 +19,13 @@ from torchtemper.kernels.microcanonical import MicrocanonicalHMC
 from torchtemper.kernels.random_walk import RandomWalk
 from torchtemper.kernels.reversible_jump import ReversibleJump
 from torchtemper.kernels.user import Gibbs, MetropolisHastings
-from torchtemper.nn.likelihoods import (
+from torchtemper.nn.likelihoods.builtin import (
     BernoulliLikelihood,
     CategoricalLikelihood,
     GaussianLikelihood,
 )
 from torchtemper.nn.module import ModulePosterior
-from torchtemper.nn.prediction import Prediction
+from torchtemper.nn.prediction.predict import Prediction
 from torchtemper.nn.priors import fan_in_prior
 from torchtemper.paths.base import Path
 from torchtemper.paths.custom import CustomPath

@@ -15,7 +15,7 @@ from torch.nn.functional import softplus
 import torchtemper as tt
 from torchtemper.compilation import compiler, tracing
 from torchtemper.kernels.defaults import bind_kernel
-from torchtemper.nn.networks import Network
+from torchtemper.nn.forward.networks import Network
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from torch import nn
 from torch.nn.functional import softplus
 
 import torchtemper as tt
-from torchtemper.nn.predictive import SIMULATIONS
+from torchtemper.nn.likelihoods.predictive import SIMULATIONS
 from torchtemper.nn.priors import fan_in_prior
 
 X = torch.randn(12, 2, generator=seeded(0), dtype=torch.float64)

@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 import torchtemper as tt
-from torchtemper.nn import sources
+from torchtemper.nn.data import sources
 
 
 class Made(Dataset):

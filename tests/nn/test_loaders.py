@@ -22,7 +22,7 @@ from torch.utils.data import (
 )
 
 import torchtemper as tt
-from torchtemper.nn import loading, sources
+from torchtemper.nn.data import loading, sources
 
 X = torch.randn(20, 3, generator=seeded(0))
 Y = X.sum(1)

@@ -11,7 +11,7 @@ from torch import nn
 from torch.distributions import MultivariateNormal
 
 import torchtemper as tt
-from torchtemper.nn import trunk as trunk_module
+from torchtemper.nn.forward import trunk as trunk_module
 
 X = torch.randn(21, 4, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 

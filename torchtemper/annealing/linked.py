@@ -19,7 +19,7 @@ Neighbour = tuple[float, float | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class LinkedChain:
     """What is left of the K + 1 states of one stage, for each run.
 
     Attributes:
@@ -47,7 +47,7 @@ def link_chain(
     behind: Neighbour | None,
     ahead: Neighbour | None,
     keep: bool = False,
-) -> Chain:
+) -> LinkedChain:
     """Step 2 of the LIS procedure. The sums and choices are made on the way, in constant memory."""
     zero = to_float64(torch.zeros_like(link.beta))
     totals, overlap = torch.stack([zero, zero]) - math.inf, zero
@@ -64,7 +64,7 @@ def link_chain(
         acceptance = acceptance + move.acceptance
         states += [state.z] * keep
     log_behind, log_ahead = totals - math.log(moves + 1)
-    return Chain(
+    return LinkedChain(
         draw,
         onward,
         log_behind,

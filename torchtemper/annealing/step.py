@@ -26,7 +26,7 @@ RESAMPLE_BELOW = 0.5
 """The share of n to which the ESS may fall. Resampling sooner adds noise and loses ancestors."""
 
 Runs = TypeVar("Runs", Population, Arrival)
-Measure = Callable[[Population], dict[str, Tensor]]
+Observables = Callable[[Population], dict[str, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ def anneal(
     tuning: Tuning,
     moves: int = 1,
     resample_below: float = 0.0,
-    measure: Measure | None = None,
+    observables: Observables | None = None,
     partial: bool = False,
 ) -> Level:
     """One level. The particles are resampled if the ESS falls to the share `resample_below`.
@@ -145,7 +145,7 @@ def anneal(
         population = population.resampled(context.generator)
     after, acceptance = move(context, population, tuning, moves)
     acceptance, moved, figures = path.executor.bookkeeping(
-        path, _assess, after, population.particles, acceptance, measure
+        path, _assess, after, population.particles, acceptance, observables
     )
     return Level(after, ess, increments, acceptance, moved, resample, figures)
 
@@ -177,11 +177,19 @@ def anneal_through(
 
 
 def _assess(
-    path: Path, after: Population, before: Particles, acceptance: Tensor, measure: Measure | None
+    path: Path,
+    after: Population,
+    before: Particles,
+    acceptance: Tensor,
+    observables: Observables | None,
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     weights = after.weights
     moved = share_moved(path, before, after.particles, weights)
-    return to_float64(weights @ acceptance), to_float64(moved), measure(after) if measure else {}
+    return (
+        to_float64(weights @ acceptance),
+        to_float64(moved),
+        observables(after) if observables else {},
+    )
 
 
 def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ class Stage:
     Attributes:
         draw, log_weights: Weighted draws of this rung. The weight r̂ estimates its Z.
         onward: The runs at the next rung or, after the last, the weighted draws again.
-        overlap, states: As in `Chain`; None and empty when annealing.
+        overlap, states: As in `LinkedChain`; None and empty when annealing.
     """
 
     draw: Particles

@@ -12,7 +12,7 @@ from torchtemper.result import Result
 from torchtemper.samplers.langevin import run
 from torchtemper.samplers.langevin.chains import Conditions, advance, new_chains
 from torchtemper.samplers.langevin.density import EnsemblePath
-from torchtemper.samplers.langevin.plan import CHAINS, Plan, make_plan
+from torchtemper.samplers.langevin.plan import CHAINS, EnsemblePlan, make_plan
 from torchtemper.samplers.langevin.starts import prior_widths
 from torchtemper.utils.precision import host_float64, to_device
 from torchtemper.utils.randomness import seeded
@@ -89,7 +89,7 @@ def run_ensemble(call: SampleCall, budget: int, start: Tensor | None = None) -> 
     return result
 
 
-def _plan_within(call: SampleCall, budget: int) -> Plan:
+def _plan_within(call: SampleCall, budget: int) -> EnsemblePlan:
     """The longest plan that the budget pays for, or else the shortest that there is."""
     draws = max(_LEAST_DRAWS, min(_DRAWS, _MOST_KEPT_ELEMENTS // call.target.dim))
     steps = max(1, budget // (2 * CHAINS))

@@ -13,7 +13,7 @@ from torchtemper.auto.screening import is_linear, needs_screening
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.run_io import RunIO
 from torchtemper.kernels.hamiltonian import HMC
-from torchtemper.nn.batch_norm import lacks_statistics
+from torchtemper.nn.forward.batch_norm import lacks_statistics
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.paths.base import Path
 from torchtemper.paths.tempered import GeometricPath

@@ -7,15 +7,15 @@ import torch
 from torch import Size, Tensor
 from torch.nn.functional import one_hot
 
-from torchtemper.nn.batch_norm import lacks_statistics, statistic_shapes
-from torchtemper.nn.hooks import half_parts
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.data.padding import IGNORED
+from torchtemper.nn.data.sources import Source
+from torchtemper.nn.data.store import Store
+from torchtemper.nn.forward.batch_norm import lacks_statistics, statistic_shapes
+from torchtemper.nn.forward.hooks import half_parts
+from torchtemper.nn.forward.probing import are_close, first_rows
+from torchtemper.nn.likelihoods.base import Named
+from torchtemper.nn.likelihoods.predictive import Predictive
 from torchtemper.nn.model import Model
-from torchtemper.nn.padding import IGNORED
-from torchtemper.nn.predictive import Predictive
-from torchtemper.nn.probing import are_close, first_rows
-from torchtemper.nn.sources import Source
-from torchtemper.nn.store import Store
 from torchtemper.priors.space import Space
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Rows

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.data.store import Store, in_chunks
+from torchtemper.nn.forward.networks import Network, copy_of
+from torchtemper.nn.forward.probing import first_rows
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.model import Model
-from torchtemper.nn.networks import Network, copy_of
-from torchtemper.nn.probing import first_rows
-from torchtemper.nn.store import Store, in_chunks
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils.fallback import host_fallback

@@ -9,21 +9,20 @@ import torch
 from torch import Size, Tensor, nn
 from torch.distributions import Distribution
 
-from torchtemper.nn.distributions import DistributionLikelihood
-from torchtemper.nn.encoding import Encoder, Inputs
-from torchtemper.nn.functions import FunctionLikelihood
-from torchtemper.nn.likelihoods import (
+from torchtemper.nn.data.encoding import Encoder, Inputs
+from torchtemper.nn.forward.networks import Network
+from torchtemper.nn.forward.outputs import Layout, Output, PickOutput
+from torchtemper.nn.forward.probing import failures_named, first_rows, positional_counts
+from torchtemper.nn.forward.trunk import Split, find_split, row_elements, run
+from torchtemper.nn.forward.unfused import count_work
+from torchtemper.nn.likelihoods.base import Likelihood, Named
+from torchtemper.nn.likelihoods.builtin import (
     BernoulliLikelihood,
     CategoricalLikelihood,
     GaussianLikelihood,
-    Likelihood,
-    Named,
 )
-from torchtemper.nn.networks import Network
-from torchtemper.nn.outputs import Layout, Output, PickOutput
-from torchtemper.nn.probing import failures_named, first_rows, positional_counts
-from torchtemper.nn.trunk import Split, find_split, row_elements, run
-from torchtemper.nn.unfused import count_work
+from torchtemper.nn.likelihoods.distributions import DistributionLikelihood
+from torchtemper.nn.likelihoods.functions import FunctionLikelihood
 from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.precision import to_device, to_like
 from torchtemper.utils.scopes import without_validation

@@ -8,18 +8,27 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
-from torchtemper.nn import faults, prediction, serving
-from torchtemper.nn.assembly import assemble, complete
-from torchtemper.nn.batch_norm import statistic_shapes
-from torchtemper.nn.hooks import remove_hooks
+from torchtemper.nn import faults
+from torchtemper.nn.building import build_model, build_store
+from torchtemper.nn.data.sources import PROBE_ROWS
+from torchtemper.nn.forward.batch_norm import statistic_shapes
+from torchtemper.nn.forward.hooks import remove_hooks
+from torchtemper.nn.forward.networks import Network, copy_of
+from torchtemper.nn.forward.probing import isolated
+from torchtemper.nn.forward.wrappers import load_draw, unfrozen
 from torchtemper.nn.initialization import fresh_weights, trained_point
-from torchtemper.nn.likelihoods import GaussianLikelihood, Named
-from torchtemper.nn.networks import Network, copy_of
-from torchtemper.nn.prediction import Prediction, as_samples, new_batches
+from torchtemper.nn.likelihoods.base import Named
+from torchtemper.nn.likelihoods.builtin import GaussianLikelihood
+from torchtemper.nn.prediction import serving
+from torchtemper.nn.prediction.predict import (
+    Prediction,
+    as_samples,
+    new_batches,
+    outputs,
+    predict,
+    sample_y,
+)
 from torchtemper.nn.priors import name_priors
-from torchtemper.nn.probing import quietly
-from torchtemper.nn.sources import PROBE_ROWS
-from torchtemper.nn.wrappers import load_draw, thawed
 from torchtemper.priors.space import Located
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Rows, Target
@@ -89,7 +98,7 @@ class ModulePosterior(Target):
     ) -> None:
         limits = {"chunk_size": chunk_size, "row_chunk_size": row_chunk_size}
         sizes = [None if size is None else checks.whole(k, size) for k, size in limits.items()]
-        model, source, survey = assemble(module, data, likelihood, standardize, label, *sizes)
+        model, source, survey = build_model(module, data, likelihood, standardize, label, *sizes)
         like, shapes = model.encoder.like, model.network.shapes
         with torch.inference_mode(False):
             entries = name_priors(prior, module, shapes, model.likelihood.priors(), like)
@@ -97,9 +106,9 @@ class ModulePosterior(Target):
         self.network, self.likelihood, self._model = model.network, model.likelihood, model
         self._default_prior = prior is None
         self._unstreamed: list[Self] = []  # in a list, so that it is not registered
-        with quietly(self.device):
+        with isolated(self.device):
             points = self._probe_points()
-            self._store = complete(model, source, survey, self.space, points)
+            self._store = build_store(model, source, survey, self.space, points)
             self._cautions = faults.model_cautions(model, self._store, source, points)
         source.close()
         for sentence in self._cautions:
@@ -125,10 +134,10 @@ class ModulePosterior(Target):
             A `Prediction`, with an entry for each row of `x`.
         """
         checks.fraction("level", level)
-        with quietly(self.device):
-            batches = new_batches(self._model.encoder.form, x, y)
+        with isolated(self.device):
+            batches = new_batches(self._model.encoder.schema, x, y)
             samples = self._samples(result)
-            return prediction.predict(self._model, samples, batches, level, noise)
+            return predict(self._model, samples, batches, level, noise)
 
     def sample_y(
         self, result: Draws, x: Any, n: int | None = None, *, seed: int | None = None
@@ -149,8 +158,8 @@ class ModulePosterior(Target):
         stream = stream_of(seed)
         with plain_mode(self.device), seeded(stream, 1, self.device):
             points = self._equally_weighted(result, n, stream)
-            batches = new_batches(self._model.encoder.form, x, None)
-            return prediction.sample_y(self._model, points, batches)
+            batches = new_batches(self._model.encoder.schema, x, None)
+            return sample_y(self._model, points, batches)
 
     def outputs(self, result: Draws, x: Any) -> Any:
         """Run the module on new inputs with the weights of each draw.
@@ -164,9 +173,9 @@ class ModulePosterior(Target):
             `GaussianLikelihood`'s outputs are in the data's units, and any other's are as that
             likelihood gets them.
         """
-        with quietly(self.device):
-            batches = new_batches(self._model.encoder.form, x, None)
-            found = prediction.outputs(self._model, self._samples(result).samples, batches)
+        with isolated(self.device):
+            batches = new_batches(self._model.encoder.schema, x, None)
+            found = outputs(self._model, self._samples(result).samples, batches)
             are_means = isinstance(self.likelihood, GaussianLikelihood)
             return self._model.in_units(found) if are_means else found
 
@@ -187,7 +196,7 @@ class ModulePosterior(Target):
         """
         n = serving.MEMBERS if n is None and isinstance(result, WeightedSamples) else n
         stream = stream_of(seed)
-        with quietly(self.device):
+        with isolated(self.device):
             points = self._equally_weighted(result, n, stream)
             return serving.ensemble(self._model, points, self._store.probe()[:-2], std)
 
@@ -203,7 +212,7 @@ class ModulePosterior(Target):
             A dict with a tensor `[n, ...]` for each sampled parameter.
         """
         n = checks.whole("n", n)
-        with quietly(self.device):
+        with isolated(self.device):
             point = trained_point(self._model, self._store, self.space)
             return {name: value.expand(n, *value.shape).clone() for name, value in point.items()}
 
@@ -233,10 +242,10 @@ class ModulePosterior(Target):
         Returns:
             The module that holds the draw.
         """
-        with quietly(self.device):
+        with isolated(self.device):
             if into is None:
                 self._model.tidy(self._store.probe()[:-2])
-                remove_hooks(into := thawed(self.network.module, self.network.shapes))
+                remove_hooks(into := unfrozen(self.network.module, self.network.shapes))
             checks.instance("into", into, nn.Module, "the module that the target was made from")
             load_draw(into, draw, self.network)
         return into
@@ -273,20 +282,20 @@ class ModulePosterior(Target):
 
     def head_copy(self) -> nn.Module:
         """The head's module, with modes and buffers of its own. Its parameters are shared."""
-        with quietly(self.device):
+        with isolated(self.device):
             self._model.tidy(self._store.probe()[:-2])
         return copy_of(self.head.module, shared=self.head.module.parameters())
 
     def first_rows(self, most: int = PROBE_ROWS) -> Rows:
         """A few rows in the form of one of `row_chunks`. Of large data, only those are read."""
-        with quietly(self.device):
+        with isolated(self.device):
             return self._store.first(most)
 
     @property
     def is_classifier(self) -> bool:
         """y holds labels, hard or soft."""
         *features, y, _ = self.first_rows()
-        with quietly(self.device):
+        with isolated(self.device):
             classes = self.likelihood.classes(self._model.example(tuple(features)))
         return classes is not None or not y.is_floating_point()
 
@@ -307,7 +316,7 @@ class ModulePosterior(Target):
         """The same target for minibatches: its `row_chunks` are read singly if they are large."""
         if not self._store.is_lazy or self._unstreamed:
             return self
-        with quietly(self.device):
+        with isolated(self.device):
             self._store.hold_if_cheap()
         view = copy.copy(self)
         view._unstreamed = [self]
@@ -353,7 +362,7 @@ class ModulePosterior(Target):
         return self._model.row_work * min(self.n_rows, self.row_chunk_size) + 4 * self.dim
 
     def pointwise_log_likelihood(self, points: Named) -> dict[str, Tensor]:
-        with quietly(self.device):
+        with isolated(self.device):
             points = self._samples(points).samples
             table = self.space.like.new_empty(len(leaves(points)[0]), self.n_rows)
             for *features, y, numbers in self.row_chunks():
@@ -366,14 +375,14 @@ class ModulePosterior(Target):
         return {"y": self._model.in_units(y[None])[0].squeeze(tuple(range(1, y.ndim)))}
 
     def data_digest(self) -> str:
-        with quietly(self.device):
+        with isolated(self.device):
             return self._store.digest()
 
     def data_notes(self) -> list[str]:
         return [_RANDOM_DATA] * self.is_random
 
     def fit_faults(self, posterior: WeightedSamples) -> list[str]:
-        with quietly(self.device):
+        with isolated(self.device):
             samples = self._samples(posterior)
             model, store = self._model, self._store
             found = faults.fit_faults(model, store, self.space, samples, self._default_prior)
@@ -399,7 +408,7 @@ class ModulePosterior(Target):
 
     def _refresh(self, move: Callable[[Tensor], Tensor] | None = None) -> None:
         self._model.encoder.like = self.space.like
-        with quietly(self.device):
+        with isolated(self.device):
             self._store.refresh(self._probe_points(), move)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
-from torchtemper.nn.wrappers import plain_names, unwrapped
+from torchtemper.nn.forward.wrappers import plain_names, unwrapped
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils import checks

@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
-from torchtemper.nn.data import as_tensor
-from torchtemper.nn.distributions import DistributionLikelihood
-from torchtemper.nn.likelihoods import Likelihood
+from torchtemper.nn.data.batches import as_tensor
+from torchtemper.nn.data.padding import IGNORED
+from torchtemper.nn.forward.outputs import Layout, Output, PickOutput
+from torchtemper.nn.forward.probing import isolated
+from torchtemper.nn.likelihoods.base import Likelihood
+from torchtemper.nn.likelihoods.distributions import DistributionLikelihood
+from torchtemper.nn.likelihoods.predictive import SIMULATIONS
 from torchtemper.nn.model import as_likelihood
-from torchtemper.nn.outputs import Layout, Output, PickOutput
-from torchtemper.nn.padding import IGNORED
-from torchtemper.nn.predictive import SIMULATIONS
-from torchtemper.nn.probing import quietly
 from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.trees import leaves, map_leaves
@@ -161,7 +161,7 @@ def summary(
 
         return map_leaves(stacked, axes, *picked)
 
-    with quietly(first.device):
+    with isolated(first.device):
         y = _bind(likelihood, map_leaves(lambda t: t[0], at(slice(3))), y, weights)
         order = torch.randperm(rows, device="cpu")
         held = max(len(outputs), SIMULATIONS * (noise and likelihood.simulates))

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torchtemper.nn.padding import padded_cat
-from torchtemper.nn.prediction import Prediction
-from torchtemper.nn.wrappers import unwrapped
+from torchtemper.nn.data.padding import padded_cat
+from torchtemper.nn.forward.wrappers import unwrapped
+from torchtemper.nn.prediction.predict import Prediction
 from torchtemper.optim import batch_norm, draws, prediction
 from torchtemper.optim.checks import fit_warnings, output_warnings
 from torchtemper.optim.collector import Collector

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchtemper.nn.data import Form, as_tensor
+from torchtemper.nn.data.batches import Schema, as_tensor
+from torchtemper.nn.data.sources import open_source
 from torchtemper.nn.module import ModulePosterior
-from torchtemper.nn.sources import open_source
 from torchtemper.plots.canvas import Figure, array, caption, panels
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.utils import checks
@@ -80,7 +80,7 @@ def _observed(
     target: ModulePosterior, data: Any, inputs: int, outputs: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The data's x and y as tables, with class labels as a column of 0 and 1 for each class."""
-    batches = list(open_source(data, Form()).batches())
+    batches = list(open_source(data, Schema()).batches())
     x = np.concatenate([_table(batch.columns[0]) for batch in batches])
     y = np.concatenate([_labels(batch.y, target.classes) for batch in batches])
     if y.shape[1] == 1 < outputs and np.isin(y, np.arange(outputs)).all():

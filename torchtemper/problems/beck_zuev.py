@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal, Uniform
 
-from torchtemper.nn.likelihoods import GaussianLikelihood, Named
+from torchtemper.nn.likelihoods.base import Named
+from torchtemper.nn.likelihoods.builtin import GaussianLikelihood
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.problems.base import Problem
 from torchtemper.targets.functions import Posterior

@@ -127,7 +127,7 @@ class AIS(CheckedSampler[_State]):
                 bare = replace(population.particles, gradient=None, term_gradients=None)
                 population = population.moved_to(bare)
         else:
-            level = anneal(context, population, beta, tuning, measure=_with_spreads)
+            level = anneal(context, population, beta, tuning, observables=_with_spreads)
             population, row = level.population, level.row()
             row |= support_row(context.path, population, previous)
         z, log_weights = population.particles.z, population.log_weights

@@ -13,7 +13,7 @@ from torchtemper.nn.module import ModulePosterior
 from torchtemper.samplers.langevin.density import EnsemblePath, densities
 from torchtemper.samplers.langevin.dynamics import Controls, Integrator, State
 from torchtemper.samplers.langevin.metric import Curvature, Metric, refit
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.serialization.records import record
 from torchtemper.utils.randomness import normal
 
@@ -83,7 +83,7 @@ def new_chains(z: Tensor, widths: Tensor, temperature: float, generator: Generat
 
 def advance(
     context: RunContext,
-    plan: Plan,
+    plan: EnsemblePlan,
     chains: Chains,
     conditions: Conditions,
     kept: Sequence[int] = (),
@@ -106,7 +106,11 @@ def advance(
 
 
 def _level(
-    context: RunContext, plan: Plan, chains: Chains, conditions: Conditions, kept: Sequence[int]
+    context: RunContext,
+    plan: EnsemblePlan,
+    chains: Chains,
+    conditions: Conditions,
+    kept: Sequence[int],
 ) -> tuple[Chains, Tensor, dict[str, Tensor]]:
     """`advance` on this process's chains, with the draws and figures by chain."""
     assert isinstance(context.path, EnsemblePath)

@@ -15,7 +15,7 @@ from torchtemper.evaluation.few_points import FewPoints
 from torchtemper.evaluation.row_gradient import Gradient, RowGradient, points_at_once
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.paths.tempered import GeometricPath
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.rows import RowSplit
 from torchtemper.targets.base import Rows, Target
 from torchtemper.targets.inspection import GradientSupport
@@ -48,7 +48,9 @@ class EnsemblePath(GeometricPath):
         return path
 
 
-def densities(context: RunContext, plan: Plan, like: Tensor, held_out: int) -> Iterator[Gradient]:
+def densities(
+    context: RunContext, plan: EnsemblePlan, like: Tensor, held_out: int
+) -> Iterator[Gradient]:
     """The log density for each step in turn, of chains such as `like`, without `held_out` rows."""
     path, target = context.path, context.path.target
     if not isinstance(target, ModulePosterior):

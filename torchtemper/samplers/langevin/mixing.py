@@ -10,7 +10,7 @@ from torchtemper.diagnostics.model import lost_precision
 from torchtemper.engine.context import RunContext
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.samplers.langevin.density import row_scores
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.rows import RowSplit
 from torchtemper.stats.chains import autocorrelation_time, ranks, split_r_hat
 
@@ -21,7 +21,11 @@ _MOST_UNDONE = 0.1  # far more than the tuning lets a wall cause
 
 
 def report_mixing(
-    context: RunContext, draws: Tensor, plan: Plan, temperature: float, log_densities: list[float]
+    context: RunContext,
+    draws: Tensor,
+    plan: EnsemblePlan,
+    temperature: float,
+    log_densities: list[float],
 ) -> ChainReport:
     """The report on `[steps, chains, dim]` draws, whose levels had these mean `log_densities`.
 
@@ -66,7 +70,7 @@ def _still_improving(levels: list[float], target: ModulePosterior, temperature: 
     ]
 
 
-def _hardly_moved(r_hat: Tensor, plan: Plan) -> list[str]:
+def _hardly_moved(r_hat: Tensor, plan: EnsemblePlan) -> list[str]:
     if r_hat <= _MOST_R_HAT:
         return []
     return [

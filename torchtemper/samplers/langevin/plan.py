@@ -25,7 +25,7 @@ _ADAM_STEPS = 12  # times the square root of the steps; optimising for longer pr
 
 @record("langevin_plan")
 @dataclass(frozen=True)
-class Plan:
+class EnsemblePlan:
     """A run's settings, with every default settled. A level is `window` steps of each chain.
 
     Attributes:
@@ -77,7 +77,7 @@ def make_plan(
     steps: int | None = None,
     batch_size: int | None = None,
     energy_variance: float = ENERGY_VARIANCE,
-) -> Plan:
+) -> EnsemblePlan:
     """Half of the steps warm up, and the other half grows if it is too short for `n` draws."""
     least_sampling = math.ceil(n / chains) * (_STEPS_A_DRAW if steps is None else 1)
     if isinstance(target, ModulePosterior) and batch_size and batch_size >= target.n_rows:
@@ -87,7 +87,7 @@ def make_plan(
     half = max(1, steps // (2 * window))
     adam_steps = _adam_steps(target, steps, batch_size)
     levels = max(half, math.ceil(least_sampling / window))
-    return Plan(n, chains, adam_steps, window, half, levels, batch_size, energy_variance)
+    return EnsemblePlan(n, chains, adam_steps, window, half, levels, batch_size, energy_variance)
 
 
 def default_steps(target: Target, batch_size: int | None = None) -> int:

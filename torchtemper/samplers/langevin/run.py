@@ -11,9 +11,9 @@ from torchtemper.result import Result
 from torchtemper.samplers.langevin.chains import FITTED_GRADIENTS, Conditions, advance
 from torchtemper.samplers.langevin.metric import SKETCH_ROWS
 from torchtemper.samplers.langevin.mixing import report_mixing, steps_undone
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.temperature import TEMPERATURES
-from torchtemper.samplers.langevin.warmup import Warm, warm_up
+from torchtemper.samplers.langevin.warmup import WarmupState, warm_up
 from torchtemper.serialization.records import record
 from torchtemper.utils.precision import host_float64, to_float64
 
@@ -25,8 +25,8 @@ _POINTS_A_CHAIN = 3 * (FITTED_GRADIENTS + SKETCH_ROWS)  # held while a metric is
 class Ensemble:
     """A run after its warm-up. `draws` has a `[steps, chains, d]` tensor for each level so far."""
 
-    plan: Plan
-    warm: Warm
+    plan: EnsemblePlan
+    warm: WarmupState
     draws: list[Tensor] = field(default_factory=list)
 
     @property
@@ -35,7 +35,7 @@ class Ensemble:
 
 
 def begin(
-    context: RunContext, plan: Plan, temperature: float | None, start: Tensor | None
+    context: RunContext, plan: EnsemblePlan, temperature: float | None, start: Tensor | None
 ) -> Ensemble:
     """Optimise and warm up. A `temperature` of None is chosen on held-out rows."""
     context.reserve(plan.chains, plan.n + plan.chains * _POINTS_A_CHAIN // 2)
@@ -75,7 +75,7 @@ def result_of(
     return result
 
 
-def _notes(plan: Plan, warm: Warm) -> list[str]:
+def _notes(plan: EnsemblePlan, warm: WarmupState) -> list[str]:
     batches = f" on minibatches of {plan.batch_size:,} rows" if plan.batch_size else ""
     notes = [
         f"Ran {plan.chains} microcanonical Langevin chains for {plan.steps:,} steps{batches}. They "

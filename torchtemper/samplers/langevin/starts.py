@@ -12,7 +12,7 @@ from torchtemper.engine.context import RunContext
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.priors.space import Space
 from torchtemper.samplers.langevin.density import LEAST_DIMENSIONS, densities
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.serialization.records import record
 from torchtemper.utils.portable import median
 
@@ -39,7 +39,9 @@ def prior_widths(space: Space) -> Tensor:
     return _with_companion(widths.where(widths > 0, 1.0), 1.0)
 
 
-def starting_points(context: RunContext, plan: Plan, start: Tensor | None, held_out: int) -> Tensor:
+def starting_points(
+    context: RunContext, plan: EnsemblePlan, start: Tensor | None, held_out: int
+) -> Tensor:
     """`[chains, d]` coordinates of finite density."""
     target = context.path.target
     if isinstance(target, ModulePosterior):
@@ -51,7 +53,11 @@ def starting_points(context: RunContext, plan: Plan, start: Tensor | None, held_
 
 
 def _optimized(
-    context: RunContext, target: ModulePosterior, plan: Plan, start: Tensor | None, held_out: int
+    context: RunContext,
+    target: ModulePosterior,
+    plan: EnsemblePlan,
+    start: Tensor | None,
+    held_out: int,
 ) -> Tensor:
     """Adam on all the chains at once, with a rate that falls to zero in the second half."""
 

@@ -9,7 +9,7 @@ from torchtemper.engine.context import RunContext
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.samplers.langevin.chains import Chains, Conditions, advance
 from torchtemper.samplers.langevin.density import row_scores
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.rows import RowSplit
 from torchtemper.serialization.records import record
 from torchtemper.targets.base import Target
@@ -45,7 +45,7 @@ def rows_to_hold_out(target: Target) -> int:
 
 
 def best_temperature(
-    context: RunContext, plan: Plan, coldest: Chains
+    context: RunContext, plan: EnsemblePlan, coldest: Chains
 ) -> tuple[Chains, float, list[float]]:
     """The chains at the chosen temperature, that temperature, and the log scores of all."""
     target = context.path.target

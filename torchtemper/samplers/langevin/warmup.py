@@ -10,7 +10,7 @@ from torchtemper.engine.context import RunContext
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.samplers.langevin.chains import Chains, Conditions, advance, new_chains
 from torchtemper.samplers.langevin.density import row_scores
-from torchtemper.samplers.langevin.plan import Plan
+from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.rows import RowSplit
 from torchtemper.samplers.langevin.starts import prior_widths, starting_points
 from torchtemper.samplers.langevin.temperature import (
@@ -28,7 +28,7 @@ _MOST_OVERFITTING = 0.5  # of one row, which a normal model gains by fitting it 
 
 @record("langevin_warm")
 @dataclass(frozen=True, eq=False)
-class Warm:
+class WarmupState:
     """Chains at a `temperature`.
 
     Attributes:
@@ -43,20 +43,20 @@ class Warm:
 
 
 def warm_up(
-    context: RunContext, plan: Plan, temperature: float | None, start: Tensor | None
-) -> Warm:
+    context: RunContext, plan: EnsemblePlan, temperature: float | None, start: Tensor | None
+) -> WarmupState:
     """Tuned chains. A `temperature` of None is chosen, in place of half the warm-up."""
     target = context.path.target
     held_out = rows_to_hold_out(target) if temperature is None else 0
     z, first = starting_points(context, plan, start, held_out), temperature or TEMPERATURES[0]
-    warm = Warm(new_chains(z, prior_widths(target.space), first, context.generator), first)
+    warm = WarmupState(new_chains(z, prior_widths(target.space), first, context.generator), first)
     levels = plan.warmup_levels
     if temperature is None:
-        warm = Warm(*best_temperature(context, plan, warm.chains))
+        warm = WarmupState(*best_temperature(context, plan, warm.chains))
         levels = math.ceil(levels / 2)
     highest = max(_FIRST_ENERGY_VARIANCE, plan.energy_variance)
 
-    def level(warm: Warm, done: int) -> Warm | None:
+    def level(warm: WarmupState, done: int) -> WarmupState | None:
         if done == levels:
             return None
         if done == levels // 2 and isinstance(target, ModulePosterior):
@@ -71,7 +71,9 @@ def warm_up(
     return context.loop("ensemble warm-up", lambda: warm, level, [levels, plan.window])
 
 
-def _without_stragglers(context: RunContext, target: ModulePosterior, warm: Warm) -> Warm:
+def _without_stragglers(
+    context: RunContext, target: ModulePosterior, warm: WarmupState
+) -> WarmupState:
     """Move each chain that fits far worse than the best, as with dead units, to a good one."""
     numbers = RowSplit(target.n_rows).training_rows(0, min(_COMPARED_ROWS, target.n_rows))
     fits = row_scores(context, warm.chains.z, numbers).mean(1)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.optim.langevin import Langevin
 from torchtemper.samplers.minibatch.loss import Loss
 from torchtemper.samplers.minibatch.plan import batch_rows, statistics_batches

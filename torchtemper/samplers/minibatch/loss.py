@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchtemper.nn.batch_norm import sampled_norms, statistic_shapes
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.forward.batch_norm import sampled_norms, statistic_shapes
+from torchtemper.nn.forward.probing import first_rows
+from torchtemper.nn.forward.unfused import Unfused
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.module import ModulePosterior
-from torchtemper.nn.probing import first_rows
-from torchtemper.nn.unfused import Unfused
 from torchtemper.optim.batch_norm import fresh_statistics
 from torchtemper.samplers.minibatch.prior import SplitPrior
 from torchtemper.targets.base import Rows

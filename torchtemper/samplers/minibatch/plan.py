@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from torchtemper.nn.batch_norm import sampled_norms
+from torchtemper.nn.forward.batch_norm import sampled_norms
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.optim.schedule import default_chains
 from torchtemper.utils.budgets import parallel_width
@@ -24,7 +24,7 @@ _TRIAL_SHARE, _TRIAL_RANGE = 0.03, (6, 200)  # of the budget, and steps, for eac
 
 
 @dataclass(frozen=True)
-class Plan:
+class MinibatchPlan:
     """The `chains` of a run, each of so many `steps` and `draws`."""
 
     chains: int
@@ -66,9 +66,11 @@ def default_draws(target: ModulePosterior, budget: int) -> int:
     return max(_LEAST_DRAWS, min(_MOST_DRAWS, fitting, affordable))
 
 
-def make_plan(target: ModulePosterior, budget: int, draws: int, starts: int, ranks: int) -> Plan:
+def make_plan(
+    target: ModulePosterior, budget: int, draws: int, starts: int, ranks: int
+) -> MinibatchPlan:
     """A chain for each of the `starts` at least, and as many for each rank."""
     chains = ranks * max(default_chains(budget // ranks, target.n_rows), math.ceil(starts / ranks))
     steps = max(_STEPS_A_DRAW, budget // chains)
     each = max(_LEAST_DRAWS_A_CHAIN, round(draws / chains))
-    return Plan(chains, steps, min(each, steps // _STEPS_A_DRAW))
+    return MinibatchPlan(chains, steps, min(each, steps // _STEPS_A_DRAW))

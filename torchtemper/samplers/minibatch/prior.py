@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.factors import Factor, Fixed
 from torchtemper.priors.gaussian import compact

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtemper.nn.likelihoods import Named
-from torchtemper.nn.probing import first_rows
+from torchtemper.nn.forward.probing import first_rows
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.optim.checks import output_warnings
 from torchtemper.result import Result
 from torchtemper.samplers.minibatch.chain import Recipe
 from torchtemper.samplers.minibatch.loss import LEAST_HELD_OUT, Loss
-from torchtemper.samplers.minibatch.plan import Plan, batch_rows
-from torchtemper.samplers.minibatch.run import Sampled
+from torchtemper.samplers.minibatch.plan import MinibatchPlan, batch_rows
+from torchtemper.samplers.minibatch.run import MinibatchState
 from torchtemper.stats.chains import autocorrelation_time, batch_labels, ranks
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.permutations import scattered
@@ -30,7 +30,9 @@ _MOST_GAP = 0.7  # nats for each value of y. With a sound noise, even an exact f
 _LEAST_ESS = 1 / 3  # of the draws, where they are meant to span the posterior
 
 
-def result_of(recipe: Recipe, plan: Plan, rate: float, state: Sampled, method: str) -> Result:
+def result_of(
+    recipe: Recipe, plan: MinibatchPlan, rate: float, state: MinibatchState, method: str
+) -> Result:
     target, device = recipe.loss.target, recipe.starts.device
     draws, count = _compacted(state), len(state.kept)
     chains = [place % plan.chains for place in state.kept]
@@ -77,7 +79,7 @@ def checked_rows(loss: Loss) -> int:
     return _FIT_PASSES * min(rows, _FIT_ROWS) + _JUDGED_DRAWS * 2 * min(loss.held_out, _JUDGED_ROWS)
 
 
-def _compacted(state: Sampled) -> Named:
+def _compacted(state: MinibatchState) -> Named:
     """The filled places, moved to the front of their buffers."""
     for values in state.draws.values():
         for place, kept in enumerate(state.kept):
@@ -140,7 +142,7 @@ def _unmixed(recipe: Recipe, result: Result) -> list[str]:
     ]
 
 
-def _cut_short(plan: Plan, state: Sampled) -> list[str]:
+def _cut_short(plan: MinibatchPlan, state: MinibatchState) -> list[str]:
     if not state.late:
         return []
     return [
@@ -150,7 +152,7 @@ def _cut_short(plan: Plan, state: Sampled) -> list[str]:
     ]
 
 
-def _rejected(plan: Plan, state: Sampled) -> list[str]:
+def _rejected(plan: MinibatchPlan, state: MinibatchState) -> list[str]:
     if (share := state.rejected / (plan.chains * plan.steps)) <= _MOST_REJECTED:
         return []
     return [
@@ -160,7 +162,7 @@ def _rejected(plan: Plan, state: Sampled) -> list[str]:
     ]
 
 
-def _notes(recipe: Recipe, plan: Plan, rate: float) -> list[str]:
+def _notes(recipe: Recipe, plan: MinibatchPlan, rate: float) -> list[str]:
     loss, chains = recipe.loss, f"{plan.chains} Langevin chain{'s' * (plan.chains > 1)}"
     notes = [
         f"Ran {chains} of {plan.steps:,} steps on minibatches of {batch_rows(loss.target):,} rows, "

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from torchtemper.engine.context import RunContext
-from torchtemper.nn.batch_norm import statistic_shapes
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.forward.batch_norm import statistic_shapes
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.samplers.minibatch.chain import Chain, Recipe
-from torchtemper.samplers.minibatch.plan import Plan
+from torchtemper.samplers.minibatch.plan import MinibatchPlan
 from torchtemper.serialization.records import record
 from torchtemper.utils import memory
 from torchtemper.utils.randomness import seeded
@@ -23,7 +23,7 @@ _WORKING_COPIES = 5  # of the weights: a chain's own, its gradient, and the opti
 
 @record("minibatch_chains")
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class MinibatchState:
     """A run between two levels.
 
     Attributes:
@@ -45,13 +45,17 @@ class Sampled:
 
 
 def run_chains(
-    context: RunContext, recipe: Recipe, plan: Plan, rate: float, deadline: float = math.inf
-) -> Sampled:
+    context: RunContext,
+    recipe: Recipe,
+    plan: MinibatchPlan,
+    rate: float,
+    deadline: float = math.inf,
+) -> MinibatchState:
     """All the levels, or those that end before `time.monotonic()` reaches `deadline`."""
     ranks, levels = context.ranks, math.ceil(plan.steps / _LEVEL_STEPS)
     total, running = levels * plan.chains // ranks.size, dict[int, Chain]()
 
-    def level(state: Sampled, done: int) -> Sampled | None:
+    def level(state: MinibatchState, done: int) -> MinibatchState | None:
         if done == total or state.late:
             return None
         number = done // levels * ranks.size + ranks.rank
@@ -70,7 +74,7 @@ def run_chains(
         return state
 
     given = [plan.chains, plan.steps, plan.draws, rate]
-    return context.loop("minibatches", lambda: Sampled(_room(recipe, plan)), level, given)
+    return context.loop("minibatches", lambda: MinibatchState(_room(recipe, plan)), level, given)
 
 
 def require_room(target: ModulePosterior, draws: int) -> None:
@@ -83,7 +87,7 @@ def require_room(target: ModulePosterior, draws: int) -> None:
     )
 
 
-def _room(recipe: Recipe, plan: Plan) -> Named:
+def _room(recipe: Recipe, plan: MinibatchPlan) -> Named:
     target, count = recipe.loss.target, plan.chains * plan.draws
     like = target.space.like
     shapes = {site.name: site.shape for site in target.space.sites} | statistic_shapes(target.head)
@@ -91,7 +95,7 @@ def _room(recipe: Recipe, plan: Plan) -> Named:
 
 
 def _advance(
-    chain: Chain, number: int, plan: Plan, state: Sampled, deadline: float
+    chain: Chain, number: int, plan: MinibatchPlan, state: MinibatchState, deadline: float
 ) -> dict[str, Any]:
     """One level of a chain, whose draws go into their places. A late run keeps one at least."""
     optimizer, fits, places, late = chain.optimizer, [], [], False
@@ -117,7 +121,7 @@ def _advance(
     }
 
 
-def _joined(context: RunContext, state: Sampled, own: dict[str, Any]) -> Sampled:
+def _joined(context: RunContext, state: MinibatchState, own: dict[str, Any]) -> MinibatchState:
     """The state after a level, with what every rank has made in it."""
     draws, stats = state.draws, context.path.stats
     if context.ranks.size > 1:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Size, Tensor
 
-from torchtemper.nn.likelihoods import Likelihood, Named, squeezed
-from torchtemper.nn.scaling import Scale
+from torchtemper.nn.data.scaling import Scaler
+from torchtemper.nn.likelihoods.base import Likelihood, Named, squeezed
 from torchtemper.targets.failures import Checks
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import validation, without_validation
@@ -31,7 +31,7 @@ class FunctionLikelihood(Likelihood):
         self._shapes: dict[tuple[Size, Size], Size] = {}
         self._moving = set[int]()
 
-    def y_scale(self, output: Tensor, scale: Scale) -> None:
+    def y_scale(self, output: Tensor, scale: Scaler) -> None:
         raise ValueError(
             "standardize cannot tell what y means to a likelihood of two arguments. Pass "
             'standardize="x", or a function of the output alone that returns a distribution.'

@@ -3,7 +3,7 @@
 from torch import Size, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchtemper.nn.networks import STATISTICS, Network
+from torchtemper.nn.forward.networks import STATISTICS, Network
 
 
 def sampled_norms(network: Network) -> dict[str, _BatchNorm]:

@@ -5,18 +5,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtemper.nn.data import Form, Key
-from torchtemper.nn.encoding import Encoder, Survey
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.data.batches import Key, Schema
+from torchtemper.nn.data.encoding import Encoder, Survey
+from torchtemper.nn.data.scaling import Moments
+from torchtemper.nn.data.sources import Source, open_source
+from torchtemper.nn.data.store import Store
+from torchtemper.nn.forward.networks import floating_like
+from torchtemper.nn.forward.probing import (
+    adapt,
+    check_rows,
+    first_rows,
+    isolated,
+    positional_counts,
+)
+from torchtemper.nn.forward.unfused import UnfusedNetwork
+from torchtemper.nn.forward.wrappers import check_samplable, unwrapped
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.model import Model
-from torchtemper.nn.networks import floating_like
 from torchtemper.nn.priors import check_names
-from torchtemper.nn.probing import adapt, check_rows, first_rows, positional_counts, quietly
-from torchtemper.nn.scaling import Moments
-from torchtemper.nn.sources import Source, open_source
-from torchtemper.nn.store import Store
-from torchtemper.nn.unfused import UnfusedNetwork
-from torchtemper.nn.wrappers import check_samplable, unwrapped
 from torchtemper.priors.space import Space
 from torchtemper.utils import checks, memory
 from torchtemper.utils.trees import leaves
@@ -24,7 +30,7 @@ from torchtemper.utils.trees import leaves
 _COPIES = 6  # of the weights while a target is made: its own, two prior draws, and work on those
 
 
-def assemble(
+def build_model(
     module: nn.Module,
     data: Any,
     likelihood: Any,
@@ -33,17 +39,17 @@ def assemble(
     most_draws: int | None,
     most_rows: int | None,
 ) -> tuple[Model, Source, Survey]:
-    """All that the prior depends on. `complete` does the rest, given the prior."""
+    """All that the prior depends on. `build_store` does the rest, given the prior."""
     checks.instance("module", module, nn.Module, "torch.nn.Linear(3, 1)")
     check_samplable(module)
     with torch.inference_mode(False):
         like = floating_like(module)
         _require_memory(module, like)
         network = UnfusedNetwork(unwrapped(module))
-    with quietly(like.device):
-        form = Form(label, positional_counts(network.module)[0])
-        source = open_source(data, form)
-        encoder = Encoder(form, source.first, like)
+    with isolated(like.device):
+        schema = Schema(label, positional_counts(network.module)[0])
+        source = open_source(data, schema)
+        encoder = Encoder(schema, source.first, like)
         output, layout = adapt(network.module, encoder, source.first, source.n_rows)
         model = Model(network, likelihood, encoder, output, layout, most_draws, most_rows)
         output = model.own_output(encoder.inputs(source.first))
@@ -54,7 +60,7 @@ def assemble(
     return model, source, survey
 
 
-def complete(model: Model, source: Source, survey: Survey, space: Space, points: Named) -> Store:
+def build_store(model: Model, source: Source, survey: Survey, space: Space, points: Named) -> Store:
     """Encode y as the likelihood wants it, then read the rows and run the trunk."""
     encoder, likelihood = model.encoder, model.likelihood
     check_names(space, [*model.network.shapes, *likelihood.priors(), *likelihood.keywords])
@@ -83,7 +89,7 @@ def _require_memory(module: nn.Module, like: Tensor) -> None:
 
 def _scaled(standardize: Any, encoder: Encoder) -> tuple[list[Key], bool]:
     """The inputs to standardise, and whether y is."""
-    floats = [key for key in encoder.form.keys if key in encoder.floats]
+    floats = [key for key in encoder.schema.keys if key in encoder.floats]
     if not isinstance(standardize, list | tuple | set):
         checks.one_of("standardize", standardize, (False, True, "x", "y"))
         return floats * (standardize in (True, "x")), standardize in (True, "y")

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtemper.nn.data import Batch, Form, Key, Labels, as_tensor
-from torchtemper.nn.scaling import Moments, Scale, broadcasts
-from torchtemper.nn.sources import Source
+from torchtemper.nn.data.batches import Batch, Key, Labels, Schema, as_tensor
+from torchtemper.nn.data.scaling import Moments, Scaler, broadcasts
+from torchtemper.nn.data.sources import Source
 from torchtemper.utils.precision import to_device
 
 Inputs = tuple[Tensor, ...]
@@ -29,20 +29,20 @@ class Encoder:
         classes: The labels that the logits stand for, if they are not 0, 1, 2 and so on.
     """
 
-    def __init__(self, form: Form, first: Batch, like: Tensor) -> None:
-        self.form, self.like = form, like
+    def __init__(self, schema: Schema, first: Batch, like: Tensor) -> None:
+        self.schema, self.like = schema, like
         self.floats = {key for key, x in first.inputs.items() if x.is_floating_point()}
         masks = {key for key, x in first.inputs.items() if x.dtype == torch.bool}
         self._masks = masks if len(first.inputs) > 1 else set()
-        self.x_scales: dict[Key, Scale] = {}
-        self.y_scale: Scale | None = None
+        self.x_scales: dict[Key, Scaler] = {}
+        self.y_scale: Scaler | None = None
         self.classes: tuple[Any, ...] | None = None
 
     def inputs(self, batch: Batch, numbers: Tensor | None = None) -> Inputs:
         """Copies on the target's device. `numbers` are those of the rows, for messages."""
         encoded = []
         for key, x in batch.inputs.items():
-            name, scale = self.form.name(key), self.x_scales.get(key)
+            name, scale = self.schema.name(key), self.x_scales.get(key)
             whole = torch.bool if key in self._masks else torch.int64
             dtype = self.like.dtype if key in self.floats or x.is_floating_point() else whole
             encoded.append(self._cast(name, x, dtype, scale, numbers))
@@ -58,13 +58,13 @@ class Encoder:
 
     def name_classes(self, names: set[Any], count: int) -> None:
         """Number the labels, unless they are the numbers of `count` classes already."""
-        names = set(self.form.categories or names)
+        names = set(self.schema.categories or names)
         if all(str(name).removesuffix(".0") in map(str, range(count)) for name in names):
             return
-        if self.form.categories is None and not all(isinstance(name, str) for name in names):
+        if self.schema.categories is None and not all(isinstance(name, str) for name in names):
             odd = next(name for name in names if not isinstance(name, str))
             raise ValueError(f"y holds {odd!r} among its labels. Drop the rows that have none.")
-        self.classes = tuple(self.form.categories or sorted(names))
+        self.classes = tuple(self.schema.categories or sorted(names))
         if len(self.classes) != count:
             raise ValueError(
                 f"The module's output stands for {count} classes, but y has {len(self.classes)}: "
@@ -83,7 +83,7 @@ class Encoder:
         return torch.tensor(found, device="cpu").reshape(y.shape)
 
     def _cast(
-        self, name: str, x: Tensor, dtype: torch.dtype, scale: Scale | None, numbers: Tensor | None
+        self, name: str, x: Tensor, dtype: torch.dtype, scale: Scaler | None, numbers: Tensor | None
     ) -> Tensor:
         if scale is not None:
             _check_finite(name, x, numbers)  # before one cell's NaN spreads through the scale
@@ -109,11 +109,11 @@ class Survey:
             for batch in _surveyed(source):
                 self._add(batch)
 
-    def x_scales(self) -> dict[Key, Scale]:
+    def x_scales(self) -> dict[Key, Scaler]:
         """An input that is all 0 and 1 may be a mask, and is left alone."""
         return {key: moments.scale() for key, moments in self._x.items() if not moments.binary}
 
-    def y_scale(self) -> Scale | None:
+    def y_scale(self) -> Scaler | None:
         return None if self._y is None else self._y.scale()
 
     def _add(self, batch: Batch) -> None:
@@ -156,7 +156,7 @@ def _as_numbers(y: Labels) -> Tensor:
         ) from error
 
 
-def _check_shape(name: str, x: Tensor, scale: Scale) -> None:
+def _check_shape(name: str, x: Tensor, scale: Scaler) -> None:
     if not broadcasts(scale.shift.shape, row := x.shape[1:]):
         raise ValueError(
             f"{name} has rows of shape {list(row)}, which do not match those of the training data."

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtemper.nn.cutting import cuts
-from torchtemper.nn.encoding import Inputs
-from torchtemper.nn.networks import Network
-from torchtemper.nn.unfused import Unfused, UnfusedNetwork
-from torchtemper.nn.wrappers import thawed
+from torchtemper.nn.data.encoding import Inputs
+from torchtemper.nn.forward.networks import Network
+from torchtemper.nn.forward.split_frozen import split_frozen
+from torchtemper.nn.forward.unfused import Unfused, UnfusedNetwork
+from torchtemper.nn.forward.wrappers import unfrozen
 from torchtemper.utils.trees import leaves, tensors_in
 from torchtemper.utils.work import largest_tensor
 
@@ -72,7 +72,7 @@ def find_split(network: Network, points: dict[str, Tensor], probe: Inputs, rows:
     wanted, most = network(points, *probe), max(row_elements(probe), _MOST_FEATURES // rows)
     count, tolerance = len(probe[0]), tolerance_of(network.module)
     with contextlib.suppress(Exception):  # whatever the user's code makes of a symbolic tensor
-        for trunk, head in cuts(network.module, network.shapes, len(probe)):
+        for trunk, head in split_frozen(network.module, network.shapes, len(probe)):
             if not _size(trunk):
                 break
             features, more = (_as_tuple(run(trunk, x)) for x in (probe, _with_one_more(probe)))
@@ -80,7 +80,7 @@ def find_split(network: Network, points: dict[str, Tensor], probe: Inputs, rows:
                 continue
             if not _is_faithful(network.module, trunk, head, probe):
                 continue
-            sampled = UnfusedNetwork(thawed(head, network.shapes))
+            sampled = UnfusedNetwork(unfrozen(head, network.shapes))
             seen = [*leaves(sampled(points, *features)), *(column[:-1] for column in more)]
             pairs = zip(seen, [*leaves(wanted), *features], strict=True)
             if all(_agree(*pair, tolerance) for pair in pairs):

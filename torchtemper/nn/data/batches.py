@@ -44,7 +44,7 @@ class Batch:
         return max(1, sum(column[:1].nbytes for column in self.columns))
 
 
-class Form:
+class Schema:
     """How the training data are laid out, learnt from their first batch. New data must match.
 
     Args:

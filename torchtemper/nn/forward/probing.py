@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtemper.nn.data import Batch, Key
-from torchtemper.nn.encoding import Encoder, Inputs
-from torchtemper.nn.hooks import PassInputs, bridge_precision, half_parts
-from torchtemper.nn.outputs import Layout
-from torchtemper.nn.sources import PROBE_ROWS
-from torchtemper.nn.trunk import run, tolerance_of
-from torchtemper.nn.unfused import Unfused
+from torchtemper.nn.data.batches import Batch, Key
+from torchtemper.nn.data.encoding import Encoder, Inputs
+from torchtemper.nn.data.sources import PROBE_ROWS
+from torchtemper.nn.forward.hooks import PassInputs, bridge_precision, half_parts
+from torchtemper.nn.forward.outputs import Layout
+from torchtemper.nn.forward.trunk import run, tolerance_of
+from torchtemper.nn.forward.unfused import Unfused
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import plain_mode
@@ -31,7 +31,7 @@ def first_rows(x: Inputs) -> Inputs:
 
 
 @contextmanager
-def quietly(device: torch.device, level: int = 0) -> Iterator[None]:
+def isolated(device: torch.device, level: int = 0) -> Iterator[None]:
     """Run the user's code outside the caller's modes, and leave the global generators alone."""
     with plain_mode(device), seeded(0, level, device):
         yield
@@ -112,10 +112,13 @@ def are_close(seen: Tensor, wanted: Tensor, module: nn.Module) -> bool:
 def _find_call(module: nn.Module, encoder: Encoder, first: Batch, rows: int) -> PassInputs:
     """The first way of passing the inputs that works. It sets which ones `encoder` makes floats."""
     given, failure = set(encoder.floats), None
-    for style in _styles(module, encoder.form.keys):
-        for floats in _float_choices(module, encoder.form.keys, given):
+    for style in _styles(module, encoder.schema.keys):
+        for floats in _float_choices(module, encoder.schema.keys, given):
             encoder.floats = given | floats
-            probe, passing = first_rows(encoder.inputs(first)), PassInputs(encoder.form.keys, style)
+            probe, passing = (
+                first_rows(encoder.inputs(first)),
+                PassInputs(encoder.schema.keys, style),
+            )
             try:
                 _call(module, passing, probe)
                 return passing

@@ -1,86 +1,22 @@
-"""How a module's output scores the data: the base class, and the three that are built in."""
+"""The Gaussian, Bernoulli and categorical likelihoods."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Size, Tensor, nn
+from torch import Size, Tensor
 from torch.distributions import Distribution, LogNormal
 from torch.nn.functional import softplus
 
-from torchtemper.nn.outputs import Output
-from torchtemper.nn.padding import IGNORED
-from torchtemper.nn.predictive import Predictive
-from torchtemper.nn.scaling import Scale, along, broadcasts
+from torchtemper.nn.data.padding import IGNORED
+from torchtemper.nn.data.scaling import Scaler, along, broadcasts
+from torchtemper.nn.likelihoods.base import Likelihood, Named, each_row, squeezed
+from torchtemper.nn.likelihoods.predictive import Predictive
 from torchtemper.utils import checks
 from torchtemper.utils.precision import host_float64
 
-Named = dict[str, Tensor]
-
 _SUM_TOLERANCE = 0.02  # of soft labels, which may have been rounded or held in half precision
-
-
-class Likelihood(nn.Module, ABC):
-    """Scores outputs `[n, rows, ...]` against `y`, row by row.
-
-    Where a method takes one `output`, it is that of a few rows at one setting of the weights.
-    """
-
-    simulates = False
-    """Its intervals come from draws of y."""
-
-    keywords: tuple[str, ...] = ()
-    """The entries of the user's prior that it reads."""
-
-    floor = 0.0
-    """The least value of a sampled noise scale. Data with no noise would drive it to zero."""
-
-    @property
-    def samples_noise(self) -> bool:
-        """A noise scale that all rows share is sampled."""
-        return False
-
-    def priors(self) -> dict[str, Any]:
-        """The priors of parameters that the likelihood adds to the module's."""
-        return {}
-
-    def adapt(self, output: Output, scale: Scale | None, axis: int) -> None:
-        """Learn the output's shape and `axis` of features, and y's scale if it is standardised."""
-
-    def classes(self, output: Output) -> int | None:
-        """The number of classes, if y holds labels."""
-        return None
-
-    def y_scale(self, output: Output, scale: Scale) -> Scale | None:
-        """How to standardise a y of that mean and spread, if at all."""
-        return None
-
-    def prepare(self, output: Output, y: Tensor) -> Tensor:
-        """`y` checked against one output and put in the shape `forward` wants."""
-        if squeezed(y.shape[1:]) != squeezed(output.shape[1:]):
-            raise ValueError(
-                f"The module's output has shape {['rows', *output.shape[1:]]} but y has shape "
-                f"{['rows', *y.shape[1:]]}. {type(self).__name__} needs one output for each value."
-            )
-        return y.reshape(len(y), *output.shape[1:]).to(output.dtype)
-
-    def inspect(self, outputs: Output, y: Tensor, points: Named) -> list[str]:
-        """Warnings, or an error, from the outputs of a few draws from the prior."""
-        return []
-
-    @abstractmethod
-    def forward(self, output: Output, y: Tensor, points: Named) -> Tensor:
-        """Log likelihoods `[n, rows]`."""
-
-    def log_density(self, output: Output, y: Tensor, points: Named) -> Tensor:
-        """Log densities `[n, rows]` of new rows, which unlike `forward` are never weighted."""
-        return self(output, y, points)
-
-    def predictive(self, output: Output, points: Named) -> Predictive:
-        """What each draw says about y."""
-        return Predictive("output", output)
 
 
 class GaussianLikelihood(Likelihood):
@@ -125,7 +61,7 @@ class GaussianLikelihood(Likelihood):
     def priors(self) -> dict[str, Any]:
         return {} if self.prior is None else {"noise_scale": self.prior}
 
-    def adapt(self, output: Tensor, scale: Scale | None, axis: int) -> None:
+    def adapt(self, output: Tensor, scale: Scaler | None, axis: int) -> None:
         row = output.shape[1:]
         if self.prior is not None:
             shape = self.prior.batch_shape + self.prior.event_shape
@@ -145,7 +81,7 @@ class GaussianLikelihood(Likelihood):
                 torch.broadcast_shapes(along(axis, row), self.prior.batch_shape)
             )
 
-    def y_scale(self, output: Tensor, scale: Scale) -> Scale:
+    def y_scale(self, output: Tensor, scale: Scaler) -> Scaler:
         return scale
 
     def forward(self, output: Tensor, y: Tensor, points: Named) -> Tensor:
@@ -231,7 +167,7 @@ class CategoricalLikelihood(Likelihood):
             raise ValueError(f"weight must hold finite numbers of at least 0, not {weight!r}.")
         self.register_buffer("weight", powers, persistent=False)
 
-    def adapt(self, output: Tensor, scale: Scale | None, axis: int) -> None:
+    def adapt(self, output: Tensor, scale: Scaler | None, axis: int) -> None:
         if self.dim is not None and not 0 < abs(self.dim) < output.ndim:
             raise ValueError(
                 f"dim={self.dim} is no axis of classes in an output {['rows', *output.shape[1:]]}."
@@ -307,17 +243,6 @@ class CategoricalLikelihood(Likelihood):
         chosen = logits.gather(-1, labels.expand(len(logits), *y.shape))
         values = chosen - logits.logsumexp(-1, keepdim=True)
         return values if self.ignore_index is None else values.where(y != IGNORED, 0.0)
-
-
-def squeezed(shape: Sequence[int]) -> Size:
-    return Size(size for size in shape if size != 1)
-
-
-def each_row(values: Tensor) -> Tensor:
-    """Sum `[n, rows, ...]` down to `[n, rows]`."""
-    if values.shape[2:].numel() == 1:
-        return values.reshape(values.shape[:2])
-    return values.flatten(2).sum(2)
 
 
 def _soft_labels(y: Tensor) -> Tensor:

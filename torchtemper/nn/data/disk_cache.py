@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtemper.nn.data import Batch
+from torchtemper.nn.data.batches import Batch
 
 
-class Spool:
+class DiskCache:
     """Batches of one shape, written row after row. The file goes when this object does."""
 
     def __init__(self, batches: Iterable[Batch]) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from torchtemper.nn.data import Batch, Form
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.data.batches import Batch, Schema
+from torchtemper.nn.data.padding import padded_cat
+from torchtemper.nn.data.sources import is_dataset, open_source
+from torchtemper.nn.forward.outputs import Output
+from torchtemper.nn.forward.probing import failures_named, first_rows
+from torchtemper.nn.likelihoods.base import Named
+from torchtemper.nn.likelihoods.predictive import SIMULATIONS
 from torchtemper.nn.model import Model
-from torchtemper.nn.outputs import Output
-from torchtemper.nn.padding import padded_cat
-from torchtemper.nn.predictive import SIMULATIONS
-from torchtemper.nn.probing import failures_named, first_rows
-from torchtemper.nn.sources import is_dataset, open_source
 from torchtemper.priors.space import Space
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.utils.budgets import items_at_once
@@ -92,13 +92,13 @@ def as_samples(
     return WeightedSamples(points, log_weights)
 
 
-def new_batches(form: Form, x: Any, y: Any) -> Iterator[Batch]:
+def new_batches(schema: Schema, x: Any, y: Any) -> Iterator[Batch]:
     """The rows of `x`, which may be a dataset or a loader, with `y` or their own labels."""
     if not is_dataset(x):
-        yield form.given(x, y)
+        yield schema.given(x, y)
         return
-    source, start = open_source(x, form, need_y=False), 0
-    labels = None if y is None else form.labels(y)
+    source, start = open_source(x, schema, need_y=False), 0
+    labels = None if y is None else schema.labels(y)
     if labels is not None and len(labels) != source.n_rows:
         raise ValueError(f"x has {source.n_rows} rows but y has {len(labels)}.")
     for batch in source.batches():

@@ -45,7 +45,7 @@ class _Tracer(fx.Tracer):
         return any(id(tensor) in self.sampled for tensor in held)
 
 
-def cuts(
+def split_frozen(
     module: nn.Module, names: Collection[str], count: int
 ) -> Iterator[tuple[nn.Module, nn.Module]]:
     """Pairs with `module(*x) = head(*trunk(*x))` for `count` inputs, the longest trunk first.

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from torchtemper.nn.networks import Network
+from torchtemper.nn.forward.networks import Network
 from torchtemper.utils.work import count_elements
 
 State = Sequence[Tensor]

@@ -10,10 +10,10 @@ from torch import Size, Tensor
 from torch import distributions as D
 from torch.distributions import Distribution, constraints
 
-from torchtemper.nn.likelihoods import Likelihood, Named, each_row, squeezed
-from torchtemper.nn.outputs import Layout, Output
-from torchtemper.nn.predictive import Kind, Predictive
-from torchtemper.nn.scaling import Scale
+from torchtemper.nn.data.scaling import Scaler
+from torchtemper.nn.forward.outputs import Layout, Output
+from torchtemper.nn.likelihoods.base import Likelihood, Named, each_row, squeezed
+from torchtemper.nn.likelihoods.predictive import Kind, Predictive
 from torchtemper.priors.factors import declared_support
 from torchtemper.utils.batching import OverPoints
 from torchtemper.utils.fallback import host_fallback
@@ -73,7 +73,7 @@ class DistributionLikelihood(Likelihood):
             return law.logits.shape[-1]
         return 2 if isinstance(law, D.Bernoulli) else None
 
-    def y_scale(self, output: Output, scale: Scale) -> Scale | None:
+    def y_scale(self, output: Output, scale: Scaler) -> Scaler | None:
         """Real values are shifted and scaled, positive ones only scaled, and others left alone."""
         if _is_periodic(law := self._example_law(output)):
             return None

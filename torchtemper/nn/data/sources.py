@@ -21,9 +21,9 @@ from torch.utils.data import (
     default_collate,
 )
 
-from torchtemper.nn.data import Batch, Form
-from torchtemper.nn.loading import Reader, Request
-from torchtemper.nn.spool import Spool
+from torchtemper.nn.data.batches import Batch, Schema
+from torchtemper.nn.data.disk_cache import DiskCache
+from torchtemper.nn.data.loading import Reader, Request
 from torchtemper.utils import memory
 from torchtemper.utils.randomness import seeded, stream_of
 
@@ -88,13 +88,13 @@ class Source(ABC):
     def read(self, numbers: list[int]) -> Batch: ...
 
 
-def open_source(data: Any, form: Form, need_y: bool = True) -> Source:
+def open_source(data: Any, schema: Schema, need_y: bool = True) -> Source:
     """The rows of any form of data. Of a large dataset, only the first few are read."""
     if not is_dataset(data):
-        return InMemory([form.labelled(data)])
+        return InMemory([schema.labelled(data)])
     loader = data if isinstance(data, DataLoader) else DataLoader(data, _BATCH_ROWS)
     streams = loader.batch_sampler is None or isinstance(loader.dataset, IterableDataset)
-    source = (Stream if streams else Indexed)(loader, form, need_y)
+    source = (Stream if streams else Indexed)(loader, schema, need_y)
     if loader is data and loader.batch_sampler is not None:
         source.batch_size = _batch_size(loader, source.n_rows)
     return source
@@ -138,9 +138,9 @@ class InMemory(Source):
 class Indexed(Source):
     """A loader's own rows, each once and in the dataset's order, however it shuffles."""
 
-    def __init__(self, loader: DataLoader[Any], form: Form, need_y: bool) -> None:
+    def __init__(self, loader: DataLoader[Any], schema: Schema, need_y: bool) -> None:
         self._reader = Reader(loader)
-        self._collate, self._form, self._need_y = loader.collate_fn, form, need_y
+        self._collate, self.schema, self._need_y = loader.collate_fn, schema, need_y
         self._rows = _rows_of(loader)
         self.n_rows = len(self._rows)
         self._size = loader.batch_size or _BATCH_ROWS
@@ -189,18 +189,18 @@ class Indexed(Source):
     def _stream(self, wanted: Iterable[tuple[Sequence[int], int | None]]) -> Iterator[Batch]:
         """For each pair of row numbers and a seed, their batch."""
         requests = (Request([self._rows[i] for i in numbers], seed) for numbers, seed in wanted)
-        return (self._form.collated(item, self._need_y) for item in self._reader.stream(requests))
+        return (self.schema.collated(item, self._need_y) for item in self._reader.stream(requests))
 
 
 class Stream(Source):
     """A loader that can only be iterated. It is read once, into a temporary file if it is large."""
 
-    def __init__(self, loader: DataLoader[Any], form: Form, need_y: bool) -> None:
-        self._loader, self._form, self._need_y = loader, form, need_y
+    def __init__(self, loader: DataLoader[Any], schema: Schema, need_y: bool) -> None:
+        self._loader, self.schema, self._need_y = loader, schema, need_y
         if loader.drop_last:  # the last rows count too
             self._loader = copy.copy(loader)
             vars(self._loader).update(drop_last=False, _iterator=None)
-        self._kept: InMemory | Spool | None = None
+        self._kept: InMemory | DiskCache | None = None
         batches = self._pass()
         if (first := next(batches, None)) is None:
             raise ValueError("The data have no rows.")
@@ -227,11 +227,11 @@ class Stream(Source):
         return self._whole().read(numbers)
 
     def _pass(self) -> Iterator[Batch]:
-        return (self._form.collated(item, self._need_y) for item in self._loader)
+        return (self.schema.collated(item, self._need_y) for item in self._loader)
 
-    def _whole(self) -> InMemory | Spool:
+    def _whole(self) -> InMemory | DiskCache:
         if self._kept is None:
-            Spool.require(self.n_rows, self.first.row_bytes)
+            DiskCache.require(self.n_rows, self.first.row_bytes)
             with seeded(0, 0, _HOST):
                 kept = _keep(self._pass())
             if kept.n_rows != self.n_rows:
@@ -243,14 +243,14 @@ class Stream(Source):
         return self._kept
 
 
-def _keep(batches: Iterable[Batch]) -> InMemory | Spool:
+def _keep(batches: Iterable[Batch]) -> InMemory | DiskCache:
     held, size, alike, rest = [], 0, True, iter(batches)
     for batch in rest:
         held.append(batch)
         size += len(batch) * batch.row_bytes
         alike = alike and batch.row_shapes == held[0].row_shapes
         if alike and size > SMALL_BYTES:
-            return Spool(itertools.chain(held, rest))
+            return DiskCache(itertools.chain(held, rest))
         purpose = "a stream whose batches differ in shape. Use a Dataset with __getitem__."
         memory.require(size, _HOST, purpose)
     return InMemory(held)

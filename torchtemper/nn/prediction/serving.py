@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 
-from torchtemper.nn.encoding import Inputs
-from torchtemper.nn.hooks import PassInputs, remove_hooks
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.data.encoding import Inputs
+from torchtemper.nn.forward.hooks import PassInputs, remove_hooks
+from torchtemper.nn.forward.networks import copy_of
+from torchtemper.nn.forward.outputs import PickOutput
+from torchtemper.nn.forward.probing import first_rows
+from torchtemper.nn.forward.wrappers import load_draw
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.model import Model
-from torchtemper.nn.networks import copy_of
-from torchtemper.nn.outputs import PickOutput
-from torchtemper.nn.probing import first_rows
-from torchtemper.nn.wrappers import load_draw
 from torchtemper.utils.scopes import without_validation
 from torchtemper.utils.trees import leaves, map_leaves
 
@@ -75,7 +75,7 @@ def ensemble(model: Model, points: Named, probe: Inputs, std: bool) -> nn.Module
 
 def _standardized_inputs(graph: _Graph, model: Model) -> list[Any]:
     encoder, inputs = model.encoder, []
-    keys = encoder.form.keys
+    keys = encoder.schema.keys
     names = [key if isinstance(key, str) else f"x{key}" * (len(keys) > 1) or "x" for key in keys]
     given = [graph.placeholder(n if n.isidentifier() else f"x{i}") for i, n in enumerate(names)]
     one = graph.buffer("one", encoder.like.new_ones(()))

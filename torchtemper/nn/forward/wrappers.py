@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchtemper.nn.batch_norm import statistic_shapes
-from torchtemper.nn.networks import Network, copy_of
+from torchtemper.nn.forward.batch_norm import statistic_shapes
+from torchtemper.nn.forward.networks import Network, copy_of
 from torchtemper.utils.precision import to_like
 
 
@@ -46,7 +46,7 @@ def check_samplable(module: nn.Module) -> None:
             )
 
 
-def thawed(module: nn.Module, names: Collection[str]) -> nn.Module:
+def unfrozen(module: nn.Module, names: Collection[str]) -> nn.Module:
     """A copy in which just the named parameters are trainable."""
     module = copy_of(module)
     for name, parameter in module.named_parameters():

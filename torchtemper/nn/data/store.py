@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Size, Tensor
 
-from torchtemper.nn.data import Batch
-from torchtemper.nn.likelihoods import Named
+from torchtemper.nn.data.batches import Batch
+from torchtemper.nn.data.disk_cache import as_bytes
+from torchtemper.nn.data.padding import padded_cat
+from torchtemper.nn.data.sources import SMALL_BYTES, Source
+from torchtemper.nn.forward.probing import check_indices, failures_named, isolated
+from torchtemper.nn.forward.trunk import row_elements
+from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.model import Model
-from torchtemper.nn.padding import padded_cat
-from torchtemper.nn.probing import check_indices, failures_named, quietly
-from torchtemper.nn.sources import SMALL_BYTES, Source
-from torchtemper.nn.spool import as_bytes
-from torchtemper.nn.trunk import row_elements
 from torchtemper.targets.base import Rows
 from torchtemper.utils import memory
 from torchtemper.utils.scopes import plain_mode
@@ -115,7 +115,7 @@ class Store:
             return tuple(column[places] for column in rows)
         assert self._source is not None
         wanted = numbers.tolist()
-        with quietly(self.device, wanted[0]):
+        with isolated(self.device, wanted[0]):
             return self.ready(self._source.read(wanted), wanted)
 
     def minibatches(self, numbers: Iterable[Tensor]) -> Iterator[Rows]:
@@ -199,7 +199,7 @@ class Store:
         return self.n_rows * sum(column[:1].nbytes for column in make(self.probe()))
 
     def _hold(self, make: Callable[[Rows], Rows]) -> list[Rows]:
-        with quietly(self.device):
+        with isolated(self.device):
             size = self._bytes(make)
             memory.require(
                 2 * size,  # the batches, and the blocks that they are joined into

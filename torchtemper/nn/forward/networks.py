@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from torchtemper.nn import stacks
+from torchtemper.nn.forward import stacks
 from torchtemper.utils.batching import OverPoints
 from torchtemper.utils.scopes import without_cudnn
 

@@ -15,7 +15,7 @@ _CONSTANT = 1e-12  # a spread this small beside the mean is rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
+class Scaler:
     """value = shift + spread × standardised value. Both are float64, on the host."""
 
     shift: Tensor
@@ -39,16 +39,16 @@ class Scale:
         """The shift and the spread, with the dtype and device of `like`."""
         return to_like(self.shift, like), to_like(self.spread, like)
 
-    def for_rows(self, shape: Size) -> "Scale":
+    def for_rows(self, shape: Size) -> "Scaler":
         """The same scale, for rows that may have gained or lost axes of size one."""
         if self.shift.numel() not in (1, shape.numel()):
             return self
         shape = shape if self.shift.numel() > 1 else Size()
-        return Scale(self.shift.reshape(shape), self.spread.reshape(shape))
+        return Scaler(self.shift.reshape(shape), self.spread.reshape(shape))
 
-    def without_shift(self) -> "Scale":
+    def without_shift(self) -> "Scaler":
         """For positive values, which must stay so: their mean becomes one."""
-        return Scale(torch.zeros_like(self.shift), self.shift.where(self.shift > 0, 1.0))
+        return Scaler(torch.zeros_like(self.shift), self.shift.where(self.shift > 0, 1.0))
 
 
 class Moments:
@@ -76,11 +76,11 @@ class Moments:
                 self._squares = self._squares + ((table - mean) ** 2).sum(0) + between
                 self._mean, self._count = self._mean + gap * len(table) / count, count
 
-    def scale(self) -> Scale:
+    def scale(self) -> Scaler:
         """A constant column is only shifted."""
         spread = np.sqrt(self._squares / self._count)
         spread = np.where(spread > _CONSTANT * np.abs(self._mean), spread, 1.0)
-        return Scale(*(torch.from_numpy(a).reshape(self._shape) for a in (self._mean, spread)))
+        return Scaler(*(torch.from_numpy(a).reshape(self._shape) for a in (self._mean, spread)))
 
 
 def along(axis: int | None, row_shape: Sequence[int]) -> Size:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from torchtemper.nn.data import Key
-from torchtemper.nn.outputs import PickOutput
+from torchtemper.nn.data.batches import Key
+from torchtemper.nn.forward.outputs import PickOutput
 
 HALVES = (torch.float16, torch.bfloat16)
 

@@ -1,0 +1,1 @@
+"""How a module's output scores y, and what it predicts of y."""

@@ -1,0 +1,1 @@
+"""What the draws say at new inputs: as summaries, or as a module to serve."""
