@@ -18,6 +18,7 @@ from torchtemper.compilation.simd.toolchain import ToolchainError
 from torchtemper.compilation.tracing import RandomFunction, TensorFunction, Trace, trace
 from torchtemper.utils.checks import TemperWarning
 from torchtemper.utils.heartbeat import muted, with_pulses
+from torchtemper.utils.torch_internals import aten_operation, inductor
 
 T = TypeVar("T")
 
@@ -136,7 +137,7 @@ def _make_recipe(
     fn: RandomFunction, inputs: Sequence[Tensor], signature: Signature, whole: bool
 ) -> Recipe[TensorFunction]:
     traced = trace(lambda *args: fn(None, *args), inputs)
-    if whole and traced.calls(torch.ops.aten._linalg_check_errors.default):
+    if whole and traced.calls(aten_operation("linalg_check_errors")):
         raise NotImplementedError("it can raise, and a second try with other noise would be biased")
     graph = with_pulses(lambda: _compile(traced, inputs), inputs[0].device)
     return Recipe.of(graph, traced, signature)
@@ -144,16 +145,14 @@ def _make_recipe(
 
 def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:
     """Inductor is called directly, as the guards of `torch.compile` cost more than a small step."""
-    from torch import _inductor
-
     noise = traced.noise.draw(Generator(inputs[0].device))
     examples: list[Any] = [*noise, *(tensor.detach() for tensor in (*traced.constants, *inputs))]
     layout = [(t.shape, t.stride(), t.dtype, t.device) for t in examples]
     key = (traced.module.code, torch.get_num_threads(), *layout)
     if key not in _graphs:
-        known = _inductor.list_options()
+        known = inductor().list_options()
         options = {name: value for name, value in _OPTIONS.items() if name in known}
-        graph = _inductor.standalone_compile(
+        graph = inductor().standalone_compile(
             traced.module,
             examples,
             dynamic_shapes="from_example_inputs",

@@ -15,11 +15,11 @@ from torch import Tensor
 from torch.fx import Graph, Node
 from torch.fx.node import map_arg
 
-from torchtemper.utils.scopes import PlainMode
+from torchtemper.utils import torch_internals as internals
 
 _aten = torch.ops.aten
 _SEQUENCES = (tuple, list)
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+_is_composite = functools.cache(internals.is_composite)
 
 Decomposer = Callable[[Any, Sequence[Any], dict[str, Any]], Any]
 """From an operation and its arguments to its result by way of others, or `NotImplemented`."""
@@ -63,14 +63,14 @@ def drop_unused(graph: Graph) -> None:
 class _Hidden(Tensor):
     """A real tensor that refuses `numpy` and `tolist`, as any with `__torch_dispatch__` does."""
 
-    __torch_function__: Any = torch._C._disabled_torch_function_impl
+    __torch_function__: Any = internals.no_torch_function
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
         raise NotImplementedError(f"{func} got a tensor that was kept from a recorded call")
 
 
-class _Recorder(PlainMode):
+class _Recorder(internals.DispatchMode):
     def __init__(self, decompose: Decomposer) -> None:
         super().__init__()
         self.graph, self.captured = Graph(), dict[str, Tensor]()
@@ -81,7 +81,7 @@ class _Recorder(PlainMode):
         self._literal: set[Node] = set()  # what rests on Python's numbers alone
 
     def add_input(self, tensor: Tensor) -> Tensor:
-        self._given.add(_memory(tensor))
+        self._given.add(internals.storage_id(tensor))
         hidden: Tensor = self._adopt(tensor, self._add("placeholder", f"input_{len(self._alive)}"))
         return hidden
 
@@ -95,16 +95,16 @@ class _Recorder(PlainMode):
     ) -> Any:
         kwargs = kwargs or {}
         if func is _aten.detach.default and id(args[0]) in self._nodes:
-            with torch._C._DisableTorchDispatch():
+            with internals.no_dispatch():
                 return self._adopt(func(*args), self._nodes[id(args[0])])
         # The mode is off inside this method. Its own `with` would take most of the time.
-        torch._C._push_on_torch_dispatch_stack(self)
+        internals.push_dispatch_mode(self)
         try:
             made = self._decompose(func, args, kwargs)
             if made is NotImplemented and _is_composite(func):  # as inside a decomposition
-                made = func._op_dk(_COMPOSITE, *args, **kwargs)
+                made = internals.call_composite(func, *args, **kwargs)
         finally:
-            torch._C._pop_torch_dispatch_stack(None)
+            internals.pop_dispatch_mode(None)
         if made is not NotImplemented:
             return made
         if func is _aten.lift_fresh.default:  # a literal, as in torch.tensor([1.0, 2.0])
@@ -116,12 +116,12 @@ class _Recorder(PlainMode):
             self._literal.add(node)
         elif _reveals_values(func, args):
             raise NotImplementedError(f"{func} makes a shape or a Python number of its values")
-        if func._schema.is_mutable:
+        if writes := internals.schema_of(func).is_mutable:
             self._literal.clear()  # any of them may be a view of what is written
             if _changes(func, args, kwargs, self._given):
                 raise NotImplementedError(f"{func} changes a tensor that the function was given")
-        with torch._C._DisableTorchDispatch():
-            return self._adopt(func(*args, **kwargs), node, func._schema.is_mutable)
+        with internals.no_dispatch():
+            return self._adopt(func(*args, **kwargs), node, writes)
 
     def _add(self, kind: str, target: Any, args: Any = (), kwargs: Any = None) -> Node:
         node = self.graph.create_node(kind, target, name=f"n{len(self.graph.nodes)}")
@@ -134,7 +134,7 @@ class _Recorder(PlainMode):
         if type(tensor) not in (Tensor, torch.nn.Parameter):
             raise NotImplementedError(f"a tensor of the class {type(tensor).__name__}")
         self.captured[name := f"captured_{len(self.captured)}"] = tensor
-        self._given.add(_memory(tensor))
+        self._given.add(internals.storage_id(tensor))
         node = self._nodes[id(tensor)] = self._add("get_attr", name)
         node.meta["val"] = tensor
         return node
@@ -149,7 +149,7 @@ class _Recorder(PlainMode):
             return type(made)([self._adopt(*pair) for pair in zip(made, parts, strict=True)])
         if isinstance(made, Tensor):
             if not in_place:
-                made = Tensor._make_subclass(_Hidden, made)
+                made = internals.as_subclass(_Hidden, made)
             self._nodes[id(made)] = node
             self._alive.append(made)
         return made
@@ -159,11 +159,6 @@ def is_random(node: Node) -> bool:
     """Attention is marked as random for its dropout, which evaluation mode leaves out."""
     marked = torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
     return marked and "attention" not in str(node.target)
-
-
-@functools.cache
-def _is_composite(func: Any) -> bool:
-    return torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), _COMPOSITE)
 
 
 def _reveals_values(func: Any, args: tuple[Any, ...]) -> bool:
@@ -177,13 +172,10 @@ def _changes(func: Any, args: tuple[Any, ...], kwargs: Any, memory: set[int]) ->
     """Whether `func` writes to any of this `memory`."""
     if torch.Tag.inplace_view in func.tags:
         return False
-    for place, argument in enumerate(func._schema.arguments):
+    for place, argument in enumerate(internals.schema_of(func).arguments):
         if argument.alias_info is not None and argument.alias_info.is_write:
             given = args[place] if place < len(args) else kwargs[argument.name]
-            if any(_memory(t) in memory for t in ([given] if isinstance(given, Tensor) else given)):
+            written = [given] if isinstance(given, Tensor) else given
+            if not memory.isdisjoint(map(internals.storage_id, written)):
                 return True
     return False
-
-
-def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata

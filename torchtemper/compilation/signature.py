@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.utils.scopes import PlainMode
+from torchtemper.utils.torch_internals import DispatchMode
 
 _SEQUENCES = (tuple, list)
 
 
-class Signature(PlainMode):
+class Signature(DispatchMode):
     """Notes each operation run under it, with its numbers and the origin of its tensors.
 
     Attributes:

@@ -14,6 +14,7 @@ from torchtemper.compilation.formulas import BATCH_FORMULAS, FORMULAS, in_memory
 from torchtemper.compilation.recording import drop_unused, is_random, record
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import without_validation
+from torchtemper.utils.torch_internals import fake_trace
 
 TensorFunction = Callable[..., Sequence[Tensor]]
 RandomFunction = Callable[..., Sequence[Tensor]]
@@ -132,13 +133,8 @@ def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> T
 def _record_batch(
     fn: TensorFunction, inputs: Sequence[Tensor]
 ) -> tuple[torch.fx.Graph, dict[str, Tensor]]:
-    from torch.fx.experimental.proxy_tensor import make_fx
-
     # Fake tensors make a detour through NumPy fail, where real ones would freeze its result.
-    formulas = FORMULAS | BATCH_FORMULAS
-    module = make_fx(lambda *args: fn(*args), formulas, "fake", _allow_non_fake_inputs=True)(
-        *inputs
-    )
+    module = fake_trace(lambda *args: fn(*args), FORMULAS | BATCH_FORMULAS)(*inputs)
     module.graph.set_codegen(torch.fx.graph.CodeGen())
     names = [node.target for node in module.graph.find_nodes(op="get_attr")]
     return module.graph, {name: getattr(module, name) for name in names}

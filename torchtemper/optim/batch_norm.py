@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
-from torch.utils._pytree import tree_map_only
+
+from torchtemper.utils.torch_internals import pytree
 
 BATCHES = 10
 """How many of the last training batches give a draw's statistics."""
@@ -87,7 +88,7 @@ class LastCall:
     def copied(self) -> list[Call]:
         """The call, if there was one, safe from a loader that reuses its buffers."""
         found = [] if self.call is None else [self.call]
-        return tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), found)
+        return pytree.tree_map_only(Tensor, lambda tensor: tensor.detach().clone(), found)
 
 
 def replay(model: nn.Module, calls: Iterable[Call], device: torch.device) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchtemper.optim.shards import local, part_for, whole
 from torchtemper.serialization import storage
+from torchtemper.utils.torch_internals import is_persistent
 
 FORMAT_VERSION = 1
 
@@ -23,7 +24,7 @@ def current_draw(model: nn.Module, names: Collection[str]) -> Draw:
         f"{prefix}.{name}".removeprefix(".")
         for prefix, module in model.named_modules()
         for name, buffer in module.named_buffers(recurse=False)
-        if buffer.is_floating_point() and name not in module._non_persistent_buffers_set
+        if buffer.is_floating_point() and is_persistent(module, name)
     }
     return {k: _on_host(t) for k, t in _tensors(model).items() if t.requires_grad or k in saved}
 

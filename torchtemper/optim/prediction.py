@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
 from torchtemper.nn.data.batches import as_tensor
@@ -20,6 +19,7 @@ from torchtemper.nn.likelihoods.predictive import SIMULATIONS
 from torchtemper.nn.model import as_likelihood
 from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.precision import to_device
+from torchtemper.utils.torch_internals import pytree
 from torchtemper.utils.trees import leaves, map_leaves
 
 Batch = tuple[tuple[Any, ...], dict[str, Any], Tensor | None]
@@ -67,7 +67,7 @@ def check_shifted(args: tuple[Any, ...], keywords: dict[str, Any], y: Tensor | N
 
 def main_tensor(output: Any) -> Tensor:
     """The first tensor of an output that is no scalar. Its first axis is that of the rows."""
-    for item in tree_leaves(output):
+    for item in pytree.tree_leaves(output):
         if isinstance(item, Tensor) and item.ndim:
             return item
     raise TypeError(
@@ -90,7 +90,7 @@ def in_parts(batch: Batch, run: Callable[[Batch], Any], draws: int) -> Iterator[
         def cut(values: Any, start: int = start) -> Any:
             return values[start : start + step] if values.shape[:1] == (rows,) else values
 
-        yield tree_map_only((Tensor, np.ndarray), cut, batch)
+        yield pytree.tree_map_only((Tensor, np.ndarray), cut, batch)
 
 
 def for_model(inputs: Any, like: Tensor) -> Any:
@@ -98,7 +98,9 @@ def for_model(inputs: Any, like: Tensor) -> Any:
 
     If some tensors are there already the rest stay, as the lengths of sequences must.
     """
-    placed = any(isinstance(t, Tensor) and t.device == like.device for t in tree_leaves(inputs))
+    placed = any(
+        isinstance(t, Tensor) and t.device == like.device for t in pytree.tree_leaves(inputs)
+    )
 
     def moved(values: Any) -> Tensor:
         if isinstance(values, np.ndarray):
@@ -109,15 +111,15 @@ def for_model(inputs: Any, like: Tensor) -> Any:
             values, device, like.dtype if values.dtype == torch.float64 else None
         ).clone()
 
-    return tree_map_only((Tensor, np.ndarray), moved, inputs)
+    return pytree.tree_map_only((Tensor, np.ndarray), moved, inputs)
 
 
 def doubled(batch: Batch) -> tuple[Batch, slice]:
     """A lone row twice, lest `squeeze` drop its axis; and the rows that count."""
-    lengths = [t.shape[:1] for t in tree_leaves(batch) if isinstance(t, Tensor | np.ndarray)]
+    lengths = [t.shape[:1] for t in pytree.tree_leaves(batch) if isinstance(t, Tensor | np.ndarray)]
     if set(lengths) != {(1,)}:
         return batch, slice(None)
-    return tree_map_only((Tensor, np.ndarray), lambda t: t[[0, 0]], batch), slice(1)
+    return pytree.tree_map_only((Tensor, np.ndarray), lambda t: t[[0, 0]], batch), slice(1)
 
 
 def layout_of(output: Any) -> Layout:
@@ -128,7 +130,7 @@ def layout_of(output: Any) -> Layout:
         is_by_row = tensor.shape[:1] == (rows,)
         return torch.empty(rows + 1, *tensor.shape[1:], device="meta") if is_by_row else tensor
 
-    return Layout(output, tree_map_only(Tensor, longer, output), rows)
+    return Layout(output, pytree.tree_map_only(Tensor, longer, output), rows)
 
 
 def summary(

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map
 
 from torchtemper.nn.data.padding import padded_cat
 from torchtemper.nn.forward.wrappers import unwrapped
@@ -20,6 +19,7 @@ from torchtemper.optim.langevin import Langevin
 from torchtemper.serialization import storage
 from torchtemper.serialization.storage import FilePath
 from torchtemper.utils import checks
+from torchtemper.utils.torch_internals import map_module, pytree
 
 _KIND = "sampled model"
 
@@ -84,7 +84,7 @@ class SampledModel(nn.Module):
         """What the model returns, with the draws on a new first axis of each tensor."""
         outputs = self._outputs(args, kwargs)
         _issue(self._output_warnings(outputs))
-        return tree_map(_stacked, *outputs)
+        return pytree.tree_map(_stacked, *outputs)
 
     def predict(
         self, x: Any, y: Any = None, *, likelihood: Any, level: float = 0.9, noise: bool = True
@@ -160,7 +160,7 @@ class SampledModel(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if self not in self.model.modules():  # or else it is the model that asks
-            self.model._apply(fn, recurse)
+            map_module(self.model, fn, recurse)
         return self
 
     def _output(self, batch: prediction.Batch) -> Any:
@@ -181,7 +181,7 @@ class SampledModel(nn.Module):
                 draws.put(model, self[index])
                 given = prediction.for_model((args, kwargs), self._like)
                 # An output may be a view of a parameter, which the next draw overwrites.
-                outputs.append(tree_map(_copied, model(*given[0], **given[1])))
+                outputs.append(pytree.tree_map(_copied, model(*given[0], **given[1])))
         return outputs
 
     def _output_warnings(self, outputs: list[Any]) -> list[str]:

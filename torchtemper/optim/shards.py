@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor, distributed
 
+from torchtemper.utils.torch_internals import is_flat_parameter
+
 
 def local(tensor: Tensor) -> Tensor:
     """The part of a tensor that this rank holds, sharing its memory."""
@@ -32,7 +34,7 @@ def shard_index(parameter: Any) -> tuple[int, ...]:
     if hasattr(parameter, "placements"):
         places = zip(parameter.device_mesh.get_coordinate(), parameter.placements, strict=True)
         return tuple(place + 1 for place, placement in places if not placement.is_replicate())
-    return (distributed.get_rank() + 1,) if _is_flat(parameter) else ()
+    return (distributed.get_rank() + 1,) if is_flat_parameter(parameter) else ()
 
 
 def largest(value: Tensor, parameters: Iterable[Any]) -> Tensor:
@@ -41,14 +43,9 @@ def largest(value: Tensor, parameters: Iterable[Any]) -> Tensor:
     for parameter in parameters:
         if hasattr(parameter, "placements"):
             groups |= dict.fromkeys(parameter.device_mesh.get_all_groups())
-        elif _is_flat(parameter):
+        elif is_flat_parameter(parameter):
             groups[distributed.group.WORLD] = None
     for group in groups:
         value = value.nan_to_num(math.inf, math.inf)
         distributed.all_reduce(value, distributed.ReduceOp.MAX, group)
     return value
-
-
-def _is_flat(parameter: Tensor) -> bool:
-    """The older `FullyShardedDataParallel` marks its plain tensors, but not with their group."""
-    return hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param")

@@ -9,6 +9,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.optim.divergence import Verdict
+from torchtemper.utils.torch_internals import (
+    foreach_add_,
+    foreach_addcmul_,
+    foreach_copy_,
+    foreach_mul_,
+    foreach_sub_,
+)
 
 Tensors = dict[str, Tensor]
 """The "weight" and "gradient" of a parameter, with its state, or the same slice of each."""
@@ -72,19 +79,19 @@ def _advance(
     weights, square, velocity = block["weight"], block["square"], block["velocity"]
     (force, forces), (spare, spares) = _buffer(square), _buffer(square)
 
-    torch._foreach_copy_(forces, block["gradient"])
+    foreach_copy_(forces, block["gradient"])
     if settings.precision:
-        torch._foreach_copy_(spares, weights)
+        foreach_copy_(spares, weights)
         if settings.mean is None:
-            torch._foreach_sub_(spares, block["initial"])
+            foreach_sub_(spares, block["initial"])
         elif settings.mean:
             spare.sub_(settings.mean)
         force.add_(spare, alpha=settings.precision)
     force.nan_to_num_(0.0, 0.0, 0.0).mul_(accepted)
-    torch._foreach_mul_(square, square_kept)
-    torch._foreach_addcmul_(square, forces, forces, settings.averaging)
+    foreach_mul_(square, square_kept)
+    foreach_addcmul_(square, forces, forces, value=settings.averaging)
 
-    torch._foreach_copy_(spares, square)
+    foreach_copy_(spares, square)
     size = spare.sqrt().add_(settings.floor)
     if settings.damping:
         torch.maximum(size, spare.mul_(settings.damping * settings.rate), out=size)
@@ -96,21 +103,21 @@ def _advance(
         if settings.most_noise < math.inf:
             size.mul_(spare.sign_())  # `spare` is v, which is zero for an embedding of padding
         force.addcmul_(size, spare.normal_(generator=generator))
-    torch._foreach_mul_(velocity, velocity_kept)
-    torch._foreach_sub_(velocity, forces, alpha=1 - settings.momentum)
+    foreach_mul_(velocity, velocity_kept)
+    foreach_sub_(velocity, forces, alpha=1 - settings.momentum)
 
-    torch._foreach_copy_(forces, velocity)
+    foreach_copy_(forces, velocity)
     force.mul_(moves)
     if "remainder" not in block:
-        torch._foreach_add_(weights, forces)
+        foreach_add_(weights, forces)
         return
     for name in ("remainder", "weight"):
-        torch._foreach_copy_(spares, block[name])
+        foreach_copy_(spares, block[name])
         force.add_(spare)
-    torch._foreach_copy_(weights, forces)
-    torch._foreach_copy_(spares, weights)
+    foreach_copy_(weights, forces)
+    foreach_copy_(spares, weights)
     force.sub_(spare)
-    torch._foreach_copy_(block["remainder"], forces)
+    foreach_copy_(block["remainder"], forces)
 
 
 def _buffer(like: list[Tensor]) -> tuple[Tensor, list[Tensor]]:

@@ -14,6 +14,7 @@ from torchtemper.priors.laws import Law, law_of
 from torchtemper.priors.supports import Integers
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import without_validation
+from torchtemper.utils.torch_internals import set_batch_shape
 from torchtemper.utils.trees import map_tensors, tensors_in
 
 
@@ -96,7 +97,7 @@ class Conditional(Factor):
         """One distribution with a leading batch axis, since few can `sample` under `vmap`."""
 
         def lengthen(distribution: Distribution) -> None:
-            distribution._batch_shape = Size((n, *distribution.batch_shape))
+            set_batch_shape(distribution, Size((n, *distribution.batch_shape)))
 
         inputs = self.inputs(values)
         stacked = iter(torch.vmap(self._parameters)(*inputs))

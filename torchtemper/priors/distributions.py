@@ -1,6 +1,7 @@
 """Bring a distribution from any source into PyTorch's own form."""
 
 import copy
+import functools
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import distributions as D
 
 from torchtemper.priors.scipy_laws import from_scipy, is_scipy
 from torchtemper.utils.precision import to_float64
+from torchtemper.utils.torch_internals import set_validation
 from torchtemper.utils.trees import map_tensors, tensors_in
 
 
@@ -65,10 +67,7 @@ def like_of(law: D.Distribution) -> Tensor:
 
 def in_float64(law: D.Distribution) -> Any:
     """A copy in float64 that checks nothing."""
-
-    def unchecked(part: D.Distribution) -> None:
-        part._validate_args = False
-
+    unchecked = functools.partial(set_validation, enabled=False)
     return map_tensors(lambda t: to_float64(t) if t.is_floating_point() else t, law, unchecked)
 
 

@@ -1,6 +1,7 @@
 """The factors of a prior, and the simplest of them: a fixed distribution."""
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from torch.distributions import Distribution
 
 from torchtemper.priors.laws import Law, law_of
 from torchtemper.priors.supports import Support
+from torchtemper.utils.torch_internals import set_validation
 from torchtemper.utils.trees import map_tensors
 
 Values = dict[str, Tensor]
@@ -74,10 +76,7 @@ def declared_support(source: Any) -> Any:
 
 def prepared(name: str, source: Distribution, shape: Size | None, like: Tensor) -> Distribution:
     """A copy on the model's device and dtype, without the checks that would stall a GPU."""
-
-    def unchecked(distribution: Distribution) -> None:
-        distribution._validate_args = False
-
+    unchecked = functools.partial(set_validation, enabled=False)
     copy = map_tensors(
         lambda t: t.to(like if t.is_floating_point() else like.device), source, unchecked
     )

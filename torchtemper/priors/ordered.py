@@ -16,6 +16,7 @@ from torchtemper.priors.distributions import in_float64, like_of, scalar_base, s
 from torchtemper.priors.supports import Increasing
 from torchtemper.priors.truncated import Truncated
 from torchtemper.utils.precision import to_like
+from torchtemper.utils.torch_internals import is_all_true
 from torchtemper.utils.trees import tensors_in
 
 _QUANTILES = 96  # of each element, in the grid; the log probability of order is then right to 1e-4
@@ -58,7 +59,7 @@ class Ordered(Distribution):
                 "the elements have the same parameters."
             )
         super().__init__(shape[:-1], shape[-1:], validate_args)
-        if self._validate_args and not torch._is_all_true(self.log_mass.isfinite()):
+        if self._validate_args and not is_all_true(self.log_mass.isfinite()):
             raise ValueError(
                 f"Expected parameter base of Ordered to draw in order at times, but {self.base} "
                 "next to never does. Put its locations in increasing order."

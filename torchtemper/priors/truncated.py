@@ -12,6 +12,7 @@ from torchtemper.priors import tails
 from torchtemper.priors.distributions import in_float64, like_of, scalar_base, surely
 from torchtemper.priors.supports import range_constraint
 from torchtemper.utils.precision import to_float64, to_like
+from torchtemper.utils.torch_internals import is_all_true, set_validation
 
 _REJECTION_ROUNDS = 24  # a half-distribution is then left with one draw in 16 million to invert
 _SYMMETRIC = (Normal, StudentT, Cauchy, Laplace)
@@ -105,7 +106,7 @@ class Truncated(Distribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
         expanded = Truncated(self.base.expand(Size(batch_shape)), self.low, self.high, False)
-        expanded._validate_args = self._validate_args
+        set_validation(expanded, self._validate_args)
         return expanded
 
     def __repr__(self) -> str:
@@ -158,7 +159,7 @@ class Truncated(Distribution):
         low, high = self._range()
         room = (math.inf if high is None else high) - (-math.inf if low is None else low)
         room = torch.as_tensor(room, device=like_of(self.base).device)
-        if not torch._is_all_true(room >= 0 if self.support.is_discrete else room > 0):
+        if not is_all_true(room >= 0 if self.support.is_discrete else room > 0):
             raise ValueError(
                 "Expected parameter low of Truncated to lie below high, with some of the support "
                 f"of {self.base} between them, but found {self.low} and {self.high}."

@@ -20,6 +20,7 @@ from torch.overrides import TorchFunctionMode
 from torchtemper.compilation.tracing import is_tracing
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.heartbeat import pulse
+from torchtemper.utils.torch_internals import is_all_true
 from torchtemper.utils.trees import Points, leaves, map_leaves
 
 _NOTE = "It was raised at the point "
@@ -60,7 +61,7 @@ class Checks(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        if func is torch._is_all_true:
+        if func is is_all_true:
             frame: Any = inspect.currentframe()
             of_data = frame.f_back.f_code.co_name == "_validate_sample"
             self.made.append(Check(args[0], -math.inf if of_data else math.nan, True))

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.utils.scopes import PlainMode
+from torchtemper.utils.torch_internals import HAS_DISPATCH_MODES, DispatchMode
 
 _ALONG_DIM = {
     *("gather", "scatter", "scatter_add", "scatter_reduce"),
@@ -33,10 +33,10 @@ def checked_ranges(device: torch.device) -> AbstractContextManager[Any]:
 
     It slows every operation and waits for the device, so it is for trying out the user's code.
     """
-    return nullcontext() if device.type == "cpu" else _CheckedRanges()
+    return _CheckedRanges() if device.type != "cpu" and HAS_DISPATCH_MODES else nullcontext()
 
 
-class _CheckedRanges(PlainMode):
+class _CheckedRanges(DispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:

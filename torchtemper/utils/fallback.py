@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
+
+from torchtemper.utils.torch_internals import HAS_DISPATCH_MODES, DispatchMode, pytree
 
 
 def host_fallback(device: torch.device) -> AbstractContextManager[Any]:
@@ -14,10 +14,11 @@ def host_fallback(device: torch.device) -> AbstractContextManager[Any]:
 
     It slows every operation, so it is not for a kernel's step.
     """
-    return nullcontext() if device.type in ("cpu", "cuda") else _HostFallback(device)
+    needed = device.type not in ("cpu", "cuda") and HAS_DISPATCH_MODES
+    return _HostFallback(device) if needed else nullcontext()
 
 
-class _HostFallback(TorchDispatchMode):
+class _HostFallback(DispatchMode):
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self.device = device
@@ -28,8 +29,8 @@ class _HostFallback(TorchDispatchMode):
         try:
             return func(*args, **(kwargs or {}))
         except NotImplementedError:
-            host_args, host_kwargs = tree_map_only(Tensor, Tensor.cpu, (args, kwargs or {}))
+            host_args, host_kwargs = pytree.tree_map_only(Tensor, Tensor.cpu, (args, kwargs or {}))
             made = func(*host_args, **host_kwargs)
         if args and made is host_args[0]:  # it wrote in place
             return args[0].copy_(made)
-        return tree_map_only(Tensor, lambda tensor: tensor.to(self.device), made)
+        return pytree.tree_map_only(Tensor, lambda tensor: tensor.to(self.device), made)

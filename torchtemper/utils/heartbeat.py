@@ -15,6 +15,7 @@ from typing import TypeVar
 import torch
 
 from torchtemper.utils.randomness import seeded
+from torchtemper.utils.torch_internals import in_functorch_transform
 
 T = TypeVar("T")
 
@@ -51,7 +52,7 @@ def pulse() -> None:
     heartbeat = _current.get()
     if heartbeat is None or heartbeat.listener is None or heartbeat.muted:
         return
-    if not torch._C._are_functorch_transforms_active():
+    if not in_functorch_transform():
         heartbeat.in_listener = True
         try:
             heartbeat.listener()

@@ -7,22 +7,14 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 import torch
 from torch.backends import cudnn
 from torch.distributions import Distribution
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchtemper.utils import torch_internals
 from torchtemper.utils.turns import borrowed
 
 # The tree of `fp32_precision` settings, parents first. One that is "none" follows its parent.
 _PARENTS = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all")]
 _LEAVES = [("cuda", "matmul"), ("mkldnn", "matmul"), ("mkldnn", "conv"), ("mkldnn", "rnn")]
 _CUDNN_LEAVES = [("cuda", "conv"), ("cuda", "rnn")]
-
-
-class PlainMode(TorchDispatchMode):
-    """A dispatch mode whose first use does not import Dynamo, which takes about a second."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
 
 
 @contextmanager
@@ -43,7 +35,7 @@ def plain_mode(device: torch.device) -> Iterator[None]:
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Switch distributions' argument checks on or off."""
-    with borrowed(lambda: Distribution._validate_args, Distribution.set_default_validate_args):
+    with borrowed(torch_internals.validates_by_default, Distribution.set_default_validate_args):
         Distribution.set_default_validate_args(enabled)
         yield
 
@@ -94,7 +86,7 @@ def _raise_precision(undo: ExitStack) -> None:
         cudnn_tf32 = cudnn.allow_tf32
     except RuntimeError:  # the user has set `fp32_precision`, which is then all that counts
         cudnn_tf32 = False
-    if hasattr(torch.backends, "fp32_precision"):  # from PyTorch 2.9
+    if torch_internals.HAS_FP32_PRECISION:
         _raise_fp32_precision(undo)
     if (matmul := torch.get_float32_matmul_precision()) != "highest":
         undo.callback(torch.set_float32_matmul_precision, matmul)
@@ -111,7 +103,7 @@ def _raise_precision(undo: ExitStack) -> None:
 
 def _raise_fp32_precision(undo: ExitStack) -> None:
     # The public setter of `mkldnn.fp32_precision` writes to the generic setting instead.
-    read, write = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
+    read, write = torch_internals.get_fp32_precision, torch_internals.set_fp32_precision
 
     def change(node: tuple[str, str], value: str) -> None:
         undo.callback(write, *node, read(*node))

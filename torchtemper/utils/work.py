@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtemper.utils.heartbeat import in_listener, muted
+from torchtemper.utils.torch_internals import DispatchMode, is_view
 
 
 class _Counter(TorchFunctionMode):
@@ -17,7 +17,7 @@ class _Counter(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
-        if isinstance(output, Tensor) and not output._is_view() and not in_listener():
+        if isinstance(output, Tensor) and not is_view(output) and not in_listener():
             self.elements += output.numel()
             self.operations += 1
         return output
@@ -37,7 +37,7 @@ def count_operations(fn: Callable[[], object]) -> int:
     return counter.operations
 
 
-class _Largest(TorchDispatchMode):
+class _Largest(DispatchMode):
     elements = 1
 
     def __torch_dispatch__(

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchtemper.compilation.formulas import FORMULAS
 from torchtemper.compilation.simd.lowering import is_known
+from torchtemper.utils.torch_internals import aten_operation, decompositions
 
 _aten = torch.ops.aten
 
@@ -32,9 +33,7 @@ def decompose(operation: Any, arguments: Sequence[Any], options: dict[str, Any])
 @functools.cache
 def _of_pytorch() -> dict[Any, Callable[..., Any]]:
     """Without composite operations, which decompose themselves and are slow to list."""
-    from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
-
-    return {**_core_aten_decompositions_post_autograd(), **get_decompositions(_FURTHER)}
+    return decompositions(_FURTHER)
 
 
 def _full(size: Sequence[int], value: float, dtype: torch.dtype | None = None, **_: Any) -> Tensor:
@@ -184,12 +183,12 @@ _OWN: dict[Any, Callable[..., Any]] = {
     _aten.logsumexp.default: _logsumexp,
     _aten.logaddexp.default: _logaddexp,
     _aten.xlogy.Tensor: _xlogy,
-    _aten._log_softmax.default: _log_softmax,
-    _aten._softmax.default: _softmax,
-    _aten._log_softmax_backward_data.default: (
+    aten_operation("log_softmax"): _log_softmax,
+    aten_operation("softmax"): _softmax,
+    aten_operation("log_softmax_backward_data"): (
         lambda g, y, dim, _: g - y.exp() * g.sum(dim, keepdim=True)
     ),
-    _aten._softmax_backward_data.default: (
+    aten_operation("softmax_backward_data"): (
         lambda g, y, dim, _: y * (g - (g * y).sum(dim, keepdim=True))
     ),
 }

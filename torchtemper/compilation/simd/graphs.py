@@ -10,10 +10,12 @@ from torch.fx import Graph, GraphModule, Node
 
 from torchtemper.compilation.recording import drop_unused, record, run
 from torchtemper.compilation.simd.decompositions import decompose
+from torchtemper.utils.torch_internals import aten_operation, schema_of
 
 _aten = torch.ops.aten
 _MANY_SELECTIONS = 4  # from one tensor; with fewer, the zeros around each cost little
 _LEAST_SELECTED = 0.25  # of its slices, as each of the others takes a statement too
+_UNSAFE_VIEW = aten_operation("unsafe_view")  # whose schema hides its alias
 _OUT_OF_PLACE = {
     _aten.masked_fill_.Scalar: _aten.masked_fill.Scalar,
     _aten.logical_and_.default: _aten.logical_and.default,
@@ -46,7 +48,7 @@ def in_core_operations(traced: Graph, examples: Sequence[Tensor]) -> Graph:
 
 
 def _writes(node: Node) -> bool:
-    return getattr(getattr(node.target, "_schema", None), "is_mutable", False)
+    return getattr(schema_of(node.target), "is_mutable", False)
 
 
 def _put_out_of_place(node: Node) -> None:
@@ -55,9 +57,9 @@ def _put_out_of_place(node: Node) -> None:
     if target not in _OUT_OF_PLACE:
         return
     source: Any = node.args[0]
-    schema = getattr(source.target, "_schema", None)
+    schema = schema_of(source.target)
     fresh = schema is not None and schema.returns[0].alias_info is None
-    fresh &= source.target is not _aten._unsafe_view.default  # whose schema hides its alias
+    fresh &= source.target is not _UNSAFE_VIEW
     if fresh and len(source.users) == 1:
         node.target = _OUT_OF_PLACE[target]
 

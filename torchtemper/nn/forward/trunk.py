@@ -8,13 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtemper.nn.data.encoding import Inputs
 from torchtemper.nn.forward.networks import Network
 from torchtemper.nn.forward.split_frozen import split_frozen
 from torchtemper.nn.forward.unfused import Unfused, UnfusedNetwork
 from torchtemper.nn.forward.wrappers import unfrozen
+from torchtemper.utils.torch_internals import DispatchMode
 from torchtemper.utils.trees import leaves, tensors_in
 from torchtemper.utils.work import largest_tensor
 
@@ -109,7 +109,7 @@ def _by_row(features: Inputs, more: Inputs, rows: int) -> bool:
     )
 
 
-class _Operations(TorchDispatchMode):
+class _Operations(DispatchMode):
     """Counts the operations on `x` and on all that follows from it, views and copies aside."""
 
     def __init__(self, x: Inputs) -> None:
