@@ -164,6 +164,24 @@ def test_the_features_follow_the_dtype_a_loaded_state_and_a_copy():
     assert_equals_a_plain_loop(torch.load(io.BytesIO(file.getvalue()), weights_only=False), other)
 
 
+def failing_under_a_trace(error):
+    def forward(self, x):
+        if not torch.is_tensor(x):
+            raise error
+        return self.head(self.trunk(x))
+
+    return with_head(forward).double()
+
+
+def test_a_failed_trace_is_logged_and_a_lack_of_memory_is_raised(caplog):
+    module = failing_under_a_trace(Exception("x must be a tensor"))
+    with caplog.at_level("INFO", "torchtemper"):
+        assert_equals_a_plain_loop(classifier(module, X), module)
+    assert "x must be a tensor" in caplog.text
+    with pytest.raises(MemoryError):
+        classifier(failing_under_a_trace(MemoryError()), X)
+
+
 def test_features_too_large_to_store_are_not_stored(monkeypatch):
     module = nn.Sequential(Trunk(50), nn.Linear(50, 3)).double()
     monkeypatch.setattr(trunk_module, "_MOST_FEATURES", 21 * 49)

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ from torchtemper.nn.likelihoods.builtin import (
 from torchtemper.nn.likelihoods.distributions import DistributionLikelihood
 from torchtemper.nn.likelihoods.functions import FunctionLikelihood
 from torchtemper.utils.budgets import items_at_once
+from torchtemper.utils.flattening import over_chunks
 from torchtemper.utils.precision import to_device, to_like
 from torchtemper.utils.scopes import without_validation
 from torchtemper.utils.trees import leaves, map_leaves, map_tensors
@@ -140,12 +142,11 @@ class Model:
 
     def outputs(self, points: Named, features: Inputs) -> Output:
         """`[n, rows, ...]`, computed for a bounded number of points at a time."""
-        parts = [self.split.head(part, *features) for part in self._in_parts(points, features)]
-        return map_leaves(lambda *each: torch.cat(each), *parts)
+        return self._in_chunks(self.split.head, points, *features)
 
     def log_densities(self, points: Named, features: Inputs, y: Tensor) -> Tensor:
         """`pointwise`, for a bounded number of points at a time."""
-        return torch.cat([self.pointwise(p, features, y) for p in self._in_parts(points, features)])
+        return self._in_chunks(lambda p, *x: self.pointwise(p, x, y), points, *features)
 
     def log_jacobian(self, y: Tensor) -> float:
         """What turns the log density of a standardised row into that of the data's own."""
@@ -166,12 +167,11 @@ class Model:
         tables = [t[0].movedim(axis, 0) for t, axis in pairs if axis is not None]
         return torch.cat([table.reshape(len(table), -1) for table in tables], 1)
 
-    def _in_parts(self, points: Named, features: Inputs) -> list[Named]:
+    def _in_chunks(self, fn: Callable[..., Any], points: Named, *features: Tensor) -> Any:
         weights = sum(shape.numel() for shape in self.network.shapes.values())
         work, device = max(weights, len(features[0]) * self.row_work), features[0].device
         size = self._most_draws or items_at_once(work, device)
-        chunks = zip(*(values.split(size) for values in points.values()), strict=True)
-        return [dict(zip(points, chunk, strict=True)) for chunk in chunks]
+        return over_chunks(lambda part: fn(part, *features), (points,), size, fill=False)
 
 
 def as_likelihood(likelihood: Any, output: Any, layout: Layout, like: Tensor) -> Likelihood:

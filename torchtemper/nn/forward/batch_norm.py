@@ -1,6 +1,6 @@
 """The batch-norm layers whose statistics belong to a draw, and not to the module."""
 
-from torch import Size, nn
+from torch import Size
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchtemper.nn.forward.networks import STATISTICS, Network
@@ -32,9 +32,5 @@ def statistic_shapes(network: Network) -> dict[str, Size]:
 
 def lacks_statistics(network: Network) -> bool:
     """A sampled layer's statistics are still the zeros and ones that it was made with."""
-    return any(map(_is_untrained, sampled_norms(network).values()))
-
-
-def _is_untrained(layer: nn.Module) -> bool:
-    mean, variance = layer.get_buffer("running_mean"), layer.get_buffer("running_var")
-    return bool((mean == 0).all() & (variance == 1).all())
+    pairs = ([*map(layer.get_buffer, STATISTICS)] for layer in sampled_norms(network).values())
+    return any((mean == 0).all() and (variance == 1).all() for mean, variance in pairs)

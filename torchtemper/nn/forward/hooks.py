@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchtemper.nn.data.batches import Key
 from torchtemper.nn.forward.outputs import PickOutput
+from torchtemper.utils.torch_internals import pytree
 
 HALVES = (torch.float16, torch.bfloat16)
 
@@ -77,7 +78,4 @@ class _FromHalf:
 
 
 def _cast(tree: Any, old: tuple[torch.dtype, ...], new: torch.dtype) -> Any:
-    def cast(tensor: Tensor) -> Tensor:
-        return tensor.to(new) if tensor.dtype in old else tensor
-
-    return torch.utils._pytree.tree_map_only(Tensor, cast, tree)
+    return pytree.tree_map_only(Tensor, lambda t: t.to(new) if t.dtype in old else t, tree)

@@ -20,6 +20,7 @@ from torchtemper.nn.forward.unfused import Unfused
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import plain_mode
+from torchtemper.utils.torch_internals import version_of
 
 _FAILURES = (RuntimeError, IndexError, TypeError, AssertionError, KeyError, AttributeError)
 _MOST_TRIES = 16  # sets of whole-numbered inputs to try as floats
@@ -73,7 +74,7 @@ def adapt(module: nn.Module, encoder: Encoder, first: Batch, rows: int) -> tuple
     with failures_named(probe):
         output = _call(module, passing, given)
         more = _call(module, passing, tuple(torch.cat([x, x[:1]]) for x in probe))
-    replace(passing, copies=any(x._version for x in given)).attach(module)
+    replace(passing, copies=any(map(version_of, given))).attach(module)
     return output, Layout(output, more, len(probe[0]))
 
 

@@ -6,14 +6,29 @@ Frozen submodules are not traced into, so they may do as they like.
 """
 
 import itertools
+import logging
 import operator
 from collections import OrderedDict
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor, fx, nn
+from torch import OutOfMemoryError, Tensor, fx, nn
 
 Nodes = list[fx.Node]
+
+_log = logging.getLogger("torchtemper")
+
+
+@contextmanager
+def left_whole_on(*errors: type[Exception]) -> Iterator[None]:
+    """Give up splitting at one of these errors, and log it. A lack of memory is raised."""
+    try:
+        yield
+    except (MemoryError, OutOfMemoryError):
+        raise
+    except errors as error:
+        _log.info("The frozen layers run at every evaluation, as the split failed: %r", error)
 
 
 class _Call(nn.Module):
@@ -55,7 +70,9 @@ def split_frozen(
     """
     root = _Call(module, count)
     tracer = _Tracer({id(p) for name, p in module.named_parameters() if name in names})
-    nodes, parts, holders = list(tracer.trace(root).nodes)[1:], {}, set()
+    nodes, parts, holders = [], {}, set()
+    with left_whole_on(Exception):  # it ran on real tensors, and may refuse a symbolic one any way
+        nodes = list(tracer.trace(root).nodes)[1:]
     for node in nodes:
         if node.op in ("call_module", "get_attr"):
             part = operator.attrgetter(node.target)(root)

@@ -1,6 +1,5 @@
 """The frozen start of a module, which runs once for each row and not once for each draw."""
 
-import contextlib
 import functools
 from collections import Counter
 from dataclasses import dataclass
@@ -11,14 +10,17 @@ from torch import Tensor, nn
 
 from torchtemper.nn.data.encoding import Inputs
 from torchtemper.nn.forward.networks import Network
-from torchtemper.nn.forward.split_frozen import split_frozen
+from torchtemper.nn.forward.split_frozen import left_whole_on, split_frozen
 from torchtemper.nn.forward.unfused import Unfused, UnfusedNetwork
 from torchtemper.nn.forward.wrappers import unfrozen
-from torchtemper.utils.torch_internals import DispatchMode
-from torchtemper.utils.trees import leaves, tensors_in
+from torchtemper.utils.flattening import over_chunks
+from torchtemper.utils.torch_internals import DispatchMode, pytree, version_of
+from torchtemper.utils.trees import leaves
 from torchtemper.utils.work import largest_tensor
 
 _MOST_FEATURES = 2**28  # elements to store, if the data themselves have fewer
+# What the code that `torch.fx` writes can raise, if the module misled the trace.
+_MISTRACED = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, SyntaxError)
 
 
 def run(module: nn.Module, x: Inputs) -> Any:
@@ -47,17 +49,15 @@ class Split:
 
     def features(self, x: Inputs, rows: int) -> Inputs:
         """The head's inputs, computed `rows` rows at a time."""
-        if self.trunk is None:
+        if (trunk := self.trunk) is None:
             return x
-        whole: Inputs = ()
-        for start in range(0, len(x[0]), rows):
-            part = tuple(column[start : start + rows] for column in x)
-            lone = len(part[0]) == 1  # doubled, lest `squeeze` drop its axis
-            made = _as_tuple(run(self.trunk, _with_one_more(part) if lone else part))
-            whole = whole or tuple(new.new_empty(len(x[0]), *new.shape[1:]) for new in made)
-            for column, new in zip(whole, made, strict=True):
-                column[start : start + rows] = new[: len(part[0])]
-        return whole
+
+        def of_chunk(*part: Tensor) -> Inputs:
+            count = len(part[0])  # a lone row is doubled, lest `squeeze` drop its axis
+            made = _as_tuple(run(trunk, _with_one_more(part) if count == 1 else part))
+            return tuple(column[:count].contiguous() for column in made)
+
+        return over_chunks(of_chunk, x, rows, fill=False)
 
 
 def find_split(network: Network, points: dict[str, Tensor], probe: Inputs, rows: int) -> Split:
@@ -71,7 +71,7 @@ def find_split(network: Network, points: dict[str, Tensor], probe: Inputs, rows:
         return Split(network)
     wanted, most = network(points, *probe), max(row_elements(probe), _MOST_FEATURES // rows)
     count, tolerance = len(probe[0]), tolerance_of(network.module)
-    with contextlib.suppress(Exception):  # whatever the user's code makes of a symbolic tensor
+    with left_whole_on(*_MISTRACED):
         for trunk, head in split_frozen(network.module, network.shapes, len(probe)):
             if not _size(trunk):
                 break
@@ -120,8 +120,8 @@ class _Operations(DispatchMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         output = func(*args, **(kwargs or {}))
-        if any(id(tensor) in self._reached for tensor in tensors_in([args, kwargs])):
-            self._reached |= {id(tensor): tensor for tensor in tensors_in(output)}
+        if any(id(leaf) in self._reached for leaf in pytree.tree_leaves([args, kwargs])):
+            self._reached |= {id(t): t for t in pytree.tree_leaves(output) if torch.is_tensor(t)}
             name = func.overloadpacket.__name__
             if not func.is_view and name != "clone":
                 self.counts["add" if name == "add_" else name] += 1  # a trace reads += as +
@@ -139,7 +139,7 @@ def _is_faithful(whole: nn.Module, trunk: nn.Module, head: nn.Module, probe: Inp
         features = [column.clone() for column in _as_tuple(run(trunk, probe))]
         with Unfused():
             head(*features)
-    return cut.counts == uncut.counts and not any(column._version for column in features)
+    return cut.counts == uncut.counts and not any(map(version_of, features))
 
 
 def _size(module: nn.Module) -> int:

@@ -11,6 +11,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from torchtemper.nn.forward.networks import Network
+from torchtemper.utils.torch_internals import private_function
 from torchtemper.utils.work import count_elements
 
 State = Sequence[Tensor]
@@ -187,7 +188,7 @@ _PLAIN: dict[Any, Callable[..., Any]] = {
     F.bilinear: _bilinear,
     F.embedding: _embed,
     F.embedding_bag: _embed_bags,
-    getattr(torch, "_weight_norm", None): _weight_norm,
+    private_function("weight_norm"): _weight_norm,
     # TransformerEncoder asks this before it turns to nested tensors.
-    getattr(torch, "_nested_tensor_from_mask_left_aligned", None): lambda *args: False,
+    private_function("nested_tensor_from_mask_left_aligned"): lambda *args: False,
 }

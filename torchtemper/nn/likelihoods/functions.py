@@ -12,6 +12,7 @@ from torchtemper.nn.likelihoods.base import Likelihood, Named, squeezed
 from torchtemper.targets.failures import Checks
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import validation, without_validation
+from torchtemper.utils.torch_internals import is_batched
 
 _FAILURES = (RuntimeError, ValueError, IndexError)
 # A factor for outputs, and a power for probabilities, that take them far from any data.
@@ -85,7 +86,7 @@ class FunctionLikelihood(Likelihood):
 
         def probe(output: Tensor) -> Tensor:
             total, masks = self._with_masks(output, y)
-            batched.extend(map(torch._C._functorch.is_batchedtensor, masks))
+            batched.extend(map(is_batched, masks))
             return total
 
         with contextlib.suppress(*_FAILURES):

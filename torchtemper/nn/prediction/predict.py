@@ -19,6 +19,7 @@ from torchtemper.nn.model import Model
 from torchtemper.priors.space import Space
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.utils.budgets import items_at_once
+from torchtemper.utils.flattening import over_chunks
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.trees import leaves
 
@@ -181,6 +182,15 @@ def _over_rows(
     """
     parts, first, device = [], 0, model.encoder.like.device
     step = min(model.row_chunk_size, items_at_once(_TEMPORARIES * held * model.output_size, device))
+
+    def of_chunk(*columns: Tensor) -> dict[str, Tensor]:
+        rows, count = len(columns[0]), len(features)
+        columns = first_rows(columns) if rows == 1 else columns  # lest `squeeze` drop its axis
+        with failures_named(x):
+            output = model.outputs(points, columns[:count])
+        fields = fn(output, columns[-1] if len(columns) > count else None)
+        return {name: value[:rows].contiguous() for name, value in fields.items()}
+
     for batch in batches:
         numbers = torch.arange(first, first := first + len(batch), device="cpu")
         x = model.encoder.inputs(batch, numbers)
@@ -189,19 +199,7 @@ def _over_rows(
         columns = list(features)
         if labelled and batch.y is not None:
             columns.append(model.prepared(features, model.encoder.labels(batch.y, numbers)))
-        # Filled in place: small parts that outlive the large temporaries would fragment the heap.
-        parts.append(whole := dict[str, Tensor]())
-        for start in range(0, len(batch), step):
-            chunk = tuple(column[start : start + step] for column in columns)
-            rows = len(chunk[0])
-            chunk = first_rows(chunk) if rows == 1 else chunk  # lest `squeeze` drop its axis
-            with failures_named(x):
-                output = model.outputs(points, chunk[: len(features)])
-            y = chunk[-1] if len(chunk) > len(features) else None
-            for name, value in fn(output, y).items():
-                if name not in whole:
-                    whole[name] = value.new_empty(len(batch), *value.shape[1:])
-                whole[name][start : start + rows] = value[:rows]
+        parts.append(over_chunks(of_chunk, tuple(columns), step, fill=False))
     if len(parts) == 1:
         return parts[0]
     return {name: padded_cat([part[name] for part in parts], math.nan) for name in parts[0]}
