@@ -14,6 +14,7 @@ import torchtemper as tt
 from torchtemper.compilation import compiler
 from torchtemper.compilation.simd import toolchain
 from torchtemper.evaluation.evaluator import Evaluator
+from torchtemper.evaluation.executor import Executor
 from torchtemper.problems import neal
 
 
@@ -139,8 +140,9 @@ def test_it_logs_why_a_model_is_left_to_inductor(monkeypatch, caplog):
 def test_only_a_few_shapes_of_rows_are_compiled(monkeypatch):
     compiled = _recording_compiler(monkeypatch)
     chunks = [(torch.ones(length),) for length in (1, 2, 3, 4, 5, 1)]
-    evaluate = Evaluator(lambda z, _, x: [z[:, 0] * x.sum()], chunks, 1, 8, compiler.Compiler())
-    (values,) = evaluate(torch.ones(2, 1), torch.ones(2), False, None, True)
+    evaluator = Evaluator(lambda z, _, x: [z[:, 0] * x.sum()], chunks, 1, 8)
+    executor = Executor(evaluator, gaussian_target(), True)
+    (values,) = executor.evaluate(torch.ones(2, 1), torch.ones(2), False)
     assert values.eq(16).all() and [shapes[-1] for shapes in compiled] == [(1,), (2,), (3,)]
 
 

@@ -14,8 +14,11 @@ from torch.nn.functional import softplus
 
 import torchtemper as tt
 from torchtemper.compilation import compiler, tracing
+from torchtemper.evaluation import executor
+from torchtemper.evaluation.backend import Backend
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.nn.forward.networks import Network
+from torchtemper.utils.flattening import rebuild
 
 
 @pytest.fixture
@@ -219,3 +222,24 @@ def test_the_route_for_images_agrees_with_vmap(frozen, n):
     slopes = [torch.autograd.grad(y.sin().sum(), list(weights.values())) for y in (fast, general)]
     assert network._image_layers is not None
     torch.testing.assert_close([fast, slopes[0]], [general, slopes[1]], rtol=1e-3, atol=1e-3)
+
+
+def test_a_back_end_joins_by_being_listed(monkeypatch):
+    offered = set()
+
+    class Replay(Backend):
+        def takes(self, n, form, evaluates):
+            return form == "once"
+
+        def graph(self, path, piece, form, outline, inputs):
+            def replay(stats, inputs, generator, times):
+                offered.add(piece.__name__)
+                return piece(path, *rebuild(outline, iter(inputs)), generator)
+
+            replay.compiled = True
+            return replay
+
+    monkeypatch.setattr(executor, "BACKENDS", [Replay])
+    target = tt.Posterior(torch.distributions.Gamma(2.0, 1.0), lambda x: -3 * x)
+    result = tt.AIS(target, kernel=tt.RandomWalk(), schedule=[0.3, 1], compile=True)(512, seed=0)
+    assert abs(result.log_z + math.log(16)) < 4 * result.log_z_se and "_walk" in offered

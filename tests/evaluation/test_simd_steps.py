@@ -13,7 +13,7 @@ import torchtemper as tt
 from torchtemper.compilation import compiler
 from torchtemper.compilation.simd import elementwise, toolchain
 from torchtemper.evaluation.executor import Executor, with_compiling
-from torchtemper.evaluation.simd import SimdGraph
+from torchtemper.evaluation.simd_graph import SimdGraph
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.problems import neal
 

@@ -11,17 +11,17 @@ from torch.distributions import Gamma, MultivariateNormal, Normal
 
 import torchtemper as tt
 from torchtemper.compilation.simd import toolchain
-from torchtemper.evaluation.simd_terms import SimdTerms
-from torchtemper.paths.fitted import borrowing
+from torchtemper.evaluation.simd import Simd
+from torchtemper.paths.fitted import with_compiled_target
 from torchtemper.problems import shapes
 
 
 @pytest.fixture
 def compiled_points(monkeypatch):
     """The size of each batch that ran as compiled code."""
-    sizes, run = [], SimdTerms._run
+    sizes, run = [], Simd._run
     monkeypatch.setattr(
-        SimdTerms, "_run", lambda self, fn, z, beta: sizes.append(len(z)) or run(self, fn, z, beta)
+        Simd, "_run", lambda self, fn, z, beta: sizes.append(len(z)) or run(self, fn, z, beta)
     )
     return sizes
 
@@ -51,10 +51,8 @@ def test_a_short_one_or_one_told_not_to_is_not(compiled_points):
 
 def test_a_hierarchy_keeps_its_kernels_as_its_centring_is_learned(compiled_points):
     shape, before = shapes.uneven_groups(), toolchain.build.cache_info().misses
-    path = tt.GeometricPath().bind(shape.target)
-    assert path.executor.simd_terms is not None
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchtemper.auto.call.repays_simd", lambda *_: True)
+        patch.setattr(Simd, "repays", lambda *_: True)
         result = tt.sample(shape.target, seed=0)
     assert_log_z(result, shape.log_z)
     assert sum(compiled_points) > result.evaluations / 2
@@ -81,21 +79,21 @@ def test_where_it_cannot_be_compiled_it_runs_eagerly_and_quietly(
 
 
 def test_code_that_is_wrong_only_at_the_posterior_gets_a_warning(monkeypatch):
-    run = SimdTerms._run
+    run = Simd._run
 
     def wrong(self, function, z, beta):
         terms, *rest = run(self, function, z, beta)
         return terms + 0.2 * (z.abs() < 0.1), *rest
 
-    monkeypatch.setattr(SimdTerms, "_run", wrong)
+    monkeypatch.setattr(Simd, "_run", wrong)
     with pytest.warns(tt.TemperWarning, match="compiled density differs"):
         tt.sample(waiting_times()[0], seed=0)
 
 
 def test_one_kernel_serves_the_whole_run(monkeypatch):
-    built, build = [], SimdTerms._build
+    built, build = [], Simd._build
     monkeypatch.setattr(
-        SimdTerms, "_build", lambda self, gradient: built.append(gradient) or build(self, gradient)
+        Simd, "_build", lambda self, gradient: built.append(gradient) or build(self, gradient)
     )
     target, log_z = waiting_times(torch.float64)
     result = tt.sample(target, seed=0)
@@ -126,7 +124,9 @@ def test_a_loop_over_time_steps_is_compiled_at_the_defaults_and_is_right(compile
 
 
 @pytest.mark.parametrize("kind", ["posterior", "density"])
-def test_a_fit_with_borrowed_code_has_the_density_and_gradient_of_eager_mode(kind, compiled_points):
+def test_a_fit_on_a_compiled_target_has_the_density_and_gradient_of_eager_mode(
+    kind, compiled_points
+):
     prior = Gamma(torch.full((2,), 2.0).double(), 1.0)
 
     def bounded(x):
@@ -135,7 +135,9 @@ def test_a_fit_with_borrowed_code_has_the_density_and_gradient_of_eager_mode(kin
     target = tt.Posterior(prior, bounded) if kind == "posterior" else tt.Density(bounded, prior)
     fit = tt.Mixture(torch.zeros(1, 2), torch.ones(1, 2), torch.zeros(1), df=4)
     eager = tt.FittedPath(fit, prior_share=0.1).bind(target)
-    mixed = borrowing(eager, tt.GeometricPath().bind(target).executor.simd_terms)
+    geometric = tt.GeometricPath().bind(target)
+    geometric.executor.expect_many_sizes(True, 0)
+    mixed = with_compiled_target(eager, geometric)
     z, beta = target.space.examples, torch.linspace(0, 1, len(target.space.examples)).double()
     for evaluate in (tt.Path.evaluate_at_fixed_beta, lambda path, *at: path.evaluate(*at, True)):
         got, want = evaluate(mixed, z, beta), evaluate(eager, z, beta)
@@ -154,8 +156,8 @@ def test_the_summed_gradient_is_that_of_eager_mode():
         True,
         z.abs().repeat(1, 2),
     )
-    got = path.executor.simd_terms(*arguments)
-    torch.testing.assert_close(list(got), list(path.executor.evaluator(*arguments, False)))
+    got = path.executor.backends[0].terms(*arguments, True)
+    torch.testing.assert_close(list(got), list(path.executor.evaluator(*arguments)))
 
 
 def test_a_small_compiled_run_starts_neither_dynamo_nor_inductor():

@@ -8,15 +8,13 @@ from torch import Generator, Tensor
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.run_io import RunIO
 from torchtemper.evaluation.evaluator import Compile
-from torchtemper.evaluation.simd_terms import repays_simd
 from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.crank_nicolson import CrankNicolson
 from torchtemper.kernels.defaults import bind_kernel, walk_steps
 from torchtemper.paths.base import Path
-from torchtemper.paths.fitted import FittedPath, borrowing
+from torchtemper.paths.fitted import FittedPath, with_compiled_target
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.utils.budgets import parallel_width
-from torchtemper.utils.work import count_operations
 
 P = TypeVar("P", bound=Path)
 
@@ -80,8 +78,9 @@ class SampleCall:
         self.annealing_share, self.frugal = _ANNEALING_SHARE, False
         self.as_released = run_io.predates("evidence")
         self.notes: list[str] = []
-        self._io, self._compile, self._compiler = run_io, compile, path.executor.evaluator.compiler
-        path.executor.prefers_simd = self._repays_simd() if compile == "auto" else compile
+        self._io, self._compile = run_io, compile
+        if compile != "auto" or not self.gradient_free:  # a simulator is not called to find out
+            path.executor.expect_many_sizes(compile, min(self.budget, _USUAL_EVALUATIONS))
 
     @property
     def size(self) -> int:
@@ -118,17 +117,15 @@ class SampleCall:
     def bind(self, path: P, compiled: bool = False) -> P:
         """`path` on the target, with its evaluations counted against the budget."""
         long_run, known = self.budget * self.path.work >= _LONG_RUN, self.path.gradient_support
-        bound = path.bind(self.target, compiled and self._compile, self._compiler, long_run, known)
-        if type(path) is GeometricPath and self.target is self.path.target:
-            bound.executor.simd_terms = self.path.executor.simd_terms
-        bound.stats, bound.executor.ranks = self.path.stats, self.ranks
-        bound.executor.prefers_simd = self.path.executor.prefers_simd
+        own = self.path.executor
+        bound = path.bind(self.target, compiled and self._compile, own.compiler, long_run, known)
+        bound.stats = self.path.stats
+        bound.executor.follow(own, type(path) is GeometricPath and self.target is self.path.target)
         return bound
 
-    def briefly(self, path: FittedPath) -> FittedPath:
+    def with_compiled_target(self, path: FittedPath) -> FittedPath:
         """The bound `path`, for work that would not repay compiling it."""
-        compiled = self.path.executor.preferred_simd
-        return borrowing(path, compiled if compiled and compiled.compiled(True) else None)
+        return with_compiled_target(path, self.path)
 
     def context(self, path: Path, kernel: Kernel | None = None) -> RunContext:
         if kernel is None and self.frugal:
@@ -138,15 +135,6 @@ class SampleCall:
     def staged(self, context: RunContext, stage: str) -> RunContext:
         """`context`, with its progress and its loops under this name."""
         return replace(context, label=stage)
-
-    def _repays_simd(self) -> bool:
-        """A simulator is never called just to find this out."""
-        path, target = self.path, self.target
-        if path.executor.simd_terms is None or not target.compilable or self.gradient_free:
-            return False
-        z, rows = target.space.examples[:1], path.row_chunks()[0]
-        operations = count_operations(lambda: target.terms(z, *rows))
-        return repays_simd(min(self.budget, _USUAL_EVALUATIONS), path.work, operations)
 
     @property
     def _width(self) -> int:

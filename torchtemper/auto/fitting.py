@@ -156,7 +156,7 @@ def try_fit(
         path: FittedPath = FoldedPath(fit, found.symmetry, PRIOR_SHARE)
     else:
         path = FittedPath(fit if warp is None else Warped(fit, warp), prior_share=PRIOR_SHARE)
-    trial = call.briefly(path := call.bind(path))
+    trial = call.with_compiled_target(path := call.bind(path))
     context = call.context(path, Preconditioned(fit, call.trajectory) if call.smooth else None)
     n = max(_TRIAL_DRAWS[0], min(_TRIAL_DRAWS[1], call.left // _TRIAL_BUDGET_PARTS))
 

@@ -48,11 +48,10 @@ def model_faults(path: Path, result: Result | None = None) -> list[str]:
 
 def _miscompiled(path: Path, result: Result) -> list[str]:
     """Compiled code was first checked on draws of the prior, which may be far from these."""
-    compiled, space = path.executor.simd_terms, path.target.space
-    if compiled is None or not compiled.in_use:
+    if not path.executor.has_compiled_terms:
         return []
-    z = path.from_target(_even_draws(path.target, result, _COMPARED).to(space.like))
-    if (error := float(compiled.errors(z).median(1).values.max())) < _MOST_COMPILED_ERROR:
+    z = _even_draws(path.target, result, _COMPARED).to(path.target.space.like)
+    if (error := path.executor.compiled_error(path.from_target(z))) < _MOST_COMPILED_ERROR:
         return []
     return [
         f"The compiled density differs from the eager one by {error:.2g} at a typical posterior "

@@ -1,6 +1,5 @@
-"""Evaluate a path's terms and their gradients in chunks, eagerly or compiled."""
+"""Evaluate a path's terms and their gradients in chunks of points and of rows."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -8,7 +7,6 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchtemper.compilation.compiler import Compiler
 from torchtemper.compilation.tracing import TensorFunction
 from torchtemper.targets.base import Rows
 from torchtemper.utils import memory
@@ -17,8 +15,8 @@ from torchtemper.utils.flattening import over_chunks
 from torchtemper.utils.heartbeat import pulse
 
 Compile = bool | Literal["auto"]
-
-_MOST_ROW_SHAPES = 3  # that are compiled: padded batches may each have a length of their own
+ChunkCall = Callable[[TensorFunction, Sequence[Tensor], Rows], Sequence[Tensor]]
+"""From `fn`, a chunk of points and a chunk of rows to `fn(terms, *points, *rows)`."""
 
 
 def chunk_for(work: int, device: torch.device) -> int:
@@ -35,37 +33,42 @@ class Evaluator:
         row_chunks: Sequence[Rows],
         work: int,
         chunk: int,
-        compiler: Compiler,
     ) -> None:
         self.terms, self.row_chunks, self.chunk = terms, row_chunks, chunk
         self.work = work * len(row_chunks)
-        self.compiler = compiler
         self.form: dict[str, Any] = {}  # of the terms, once a call here or in a copy has shown it
-        self.compiled: dict[Any, TensorFunction] = {}
-        self._row_shapes: list[Any] = []
         memory.keep_freed_pages()
 
     def __call__(
-        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None, compiled: bool
+        self,
+        z: Tensor,
+        beta: Tensor,
+        gradient: bool,
+        multipliers: Tensor | None,
+        compiled: ChunkCall | None = None,
     ) -> Sequence[Tensor]:
         """`[n, k]` terms and, if asked, their `[n, k, dim]` gradients with NaN set to zero.
 
         With `[n, k]` `multipliers`, one backward pass gives the `[n, 1, dim]` gradient of the
-        weighted sum instead. That needs the data in one chunk.
+        weighted sum instead. That needs the data in one chunk. If each chunk goes to `compiled`,
+        the last is filled up to the size of the others.
         """
         batch = (z, beta) if multipliers is None else (z, beta, multipliers)
         fn: TensorFunction = term_gradients if multipliers is None else _sum_gradient
         return self._in_chunks(fn if gradient else term_values, batch, self.chunk, compiled)
 
     def _in_chunks(
-        self, fn: TensorFunction, batch: Sequence[Tensor], size: int, compiled: bool
+        self, fn: TensorFunction, batch: Sequence[Tensor], size: int, compiled: ChunkCall | None
     ) -> Sequence[Tensor]:
         return over_chunks(
-            lambda *chunk: tuple(self._over_rows(fn, chunk, compiled)), tuple(batch), size, compiled
+            lambda *chunk: tuple(self._over_rows(fn, chunk, compiled)),
+            tuple(batch),
+            size,
+            bool(compiled),
         )
 
     def _over_rows(
-        self, fn: TensorFunction, batch: Sequence[Tensor], compiled: bool
+        self, fn: TensorFunction, batch: Sequence[Tensor], compiled: ChunkCall | None
     ) -> Sequence[Tensor]:
         try:
             totals = self._sum_rows(fn, batch, compiled)
@@ -77,12 +80,12 @@ class Evaluator:
                 terms = z.new_full((1, count), math.nan, dtype=self.form["dtype"])
                 slopes = z.new_zeros(1, count if fn is term_gradients else 1, z.shape[1])
                 return (terms,) if fn is term_values else (terms, slopes)
-            return self._in_chunks(fn, batch, (len(z) + 1) // 2, False)
+            return self._in_chunks(fn, batch, (len(z) + 1) // 2, None)
         self.form.update(count=totals[0].shape[1], dtype=totals[0].dtype)
         return totals
 
     def _sum_rows(
-        self, fn: TensorFunction, batch: Sequence[Tensor], compiled: bool
+        self, fn: TensorFunction, batch: Sequence[Tensor], compiled: ChunkCall | None
     ) -> Sequence[Tensor]:
         totals = self._call(fn, compiled, batch, self.row_chunks[0])
         for rows in self.row_chunks[1:]:
@@ -90,23 +93,11 @@ class Evaluator:
                 total[:, -1] += part[:, -1]
         return totals
 
-    def _is_common(self, rows: Rows) -> bool:
-        shapes = [column.shape for column in rows]
-        if shapes not in self._row_shapes and len(self._row_shapes) < _MOST_ROW_SHAPES:
-            self._row_shapes.append(shapes)
-        return shapes in self._row_shapes
-
     def _call(
-        self, fn: TensorFunction, compiled: bool, batch: Sequence[Tensor], rows: Rows
+        self, fn: TensorFunction, compiled: ChunkCall | None, batch: Sequence[Tensor], rows: Rows
     ) -> Sequence[Tensor]:
         pulse()
-        if not (compiled and self._is_common(rows)):
-            return fn(self.terms, *batch, *rows)
-        inputs = tuple(tensor.contiguous() for tensor in (*batch, *rows))
-        key = (fn, *(tensor.shape for tensor in inputs))
-        if key not in self.compiled:
-            self.compiled[key] = self.compiler(functools.partial(fn, self.terms), inputs)
-        return self.compiled[key](*inputs)
+        return compiled(fn, batch, rows) if compiled else fn(self.terms, *batch, *rows)
 
 
 def term_values(terms: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Sequence[Tensor]:

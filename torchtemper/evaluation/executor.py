@@ -1,8 +1,8 @@
 """Run the work of a path and its kernels: in chunks, shared among ranks, eagerly or compiled.
 
-A kernel hands over its step as *pieces*, functions of tensors alone. The executor compiles a piece
-with the SIMD back end if a particle is small, else with Inductor, and else just calls it. Nothing
-above this package knows which of those happened.
+A kernel hands over its step as *pieces*, functions of tensors alone. The executor offers each
+piece, and each evaluation of the path's terms, to its back ends in turn, and runs eagerly what none
+of them takes. Nothing above this package knows which of those happened.
 """
 
 import copy
@@ -10,13 +10,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+import torch
 from torch import Generator, Tensor, nn
 
+from torchtemper.compilation.compiler import Compiler
+from torchtemper.compilation.tracing import RandomFunction
 from torchtemper.distributed import Ranks
+from torchtemper.evaluation.backend import Backend, Form, Function, Graph, Piece
 from torchtemper.evaluation.evaluator import Compile, Evaluator
-from torchtemper.evaluation.inductor import InductorGraph
-from torchtemper.evaluation.simd import ParticleStats, SimdGraph, marked_loop, suits_simd
-from torchtemper.evaluation.simd_terms import SimdTerms
+from torchtemper.evaluation.inductor import Inductor
+from torchtemper.evaluation.simd import Simd
+from torchtemper.evaluation.simd_graph import ParticleStats, marked_loop
 from torchtemper.evaluation.stats import EvaluationStats
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.targets.base import Target
@@ -25,12 +29,12 @@ from torchtemper.utils.flattening import flatten, over_chunks
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.trees import leaves
 
-Piece = Callable[..., Any]
-"""`piece(path, *arguments, generator)`: tensor operations alone, with no state of its own. Its
-first argument has a length, the number of particles."""
+BACKENDS: list[type[Backend]] = [Simd, Inductor]
+"""In the order in which they are tried."""
 
 _WORTH_COMPILING = 10**7  # elements in one batch; below this a run ends before compiling would
 _WORTH_COMPILING_FOR_LONG = 20_000  # elements a point, from which a long run of any batch repays it
+_WORTH_COMPILING_CALLS = 4000  # on a few points, whose overhead is then the time of compiling
 
 
 class BoundPath(Protocol):
@@ -63,50 +67,86 @@ class Executor:
     """Does the evaluations of one bound path, and the pieces of kernels that run on it.
 
     Args:
-        evaluator: Computes the path's terms.
-        compile: Whether to compile, or the rule that decides for each batch.
-        traceable: Nothing that the path reads changes during a run, so a graph may hold it.
+        evaluator: Computes the path's terms eagerly.
+        long_run: Tells `compile="auto"` that the path will see very many batches.
+        stateless: Nothing that the path reads changes during a run, so a graph may hold it.
         bookkeeping: Compile the work between moves too, which saves too little to be the default.
-        simd_terms: Computes the terms faster than `evaluator`, if the target is small enough.
 
     Attributes:
-        prefers_simd: Use `simd_terms` even for a batch that is not otherwise compiled.
+        compile_functions: The setting for `function` and `row_sum`.
+        every_batch: Batches too small to be compiled still go to code that takes any size.
     """
 
     def __init__(
         self,
         evaluator: Evaluator,
-        compile: bool | Automatic = False,
+        target: Target,
+        compile: Compile = False,
+        compiler: Compiler | None = None,
         *,
-        traceable: bool = True,
+        long_run: bool = False,
+        stateless: bool = True,
         bookkeeping: bool = False,
-        simd_terms: SimdTerms | None = None,
     ) -> None:
-        self.evaluator, self.ranks = evaluator, Ranks()
-        self.simd_terms, self.prefers_simd = simd_terms, False
-        self.graphs: dict[Any, InductorGraph | SimdGraph] = {}
-        self._compile, self._traceable, self._bookkeeping = compile, traceable, bookkeeping
+        self.evaluator, self.compiler, self.ranks = evaluator, compiler or Compiler(), Ranks()
+        self.backends = [kind(evaluator, target, self.compiler, stateless) for kind in BACKENDS]
+        self.compile_functions, self.every_batch = compile, False
+        self.graphs: dict[Any, Graph] = {}
+        self._compile = _rule(compile, target, evaluator.work, long_run)
+        self._stateless, self._bookkeeping = stateless, bookkeeping
 
     def compiles(self, n: int) -> bool:
         """Whether a batch of `n` points is compiled."""
-        if self.evaluator.compiler.failure is not None:
+        if self.compiler.failure is not None:
             return False
         return self._compile if isinstance(self._compile, bool) else self._compile.repays(n)
 
+    def expect_many_sizes(self, compile: Compile, evaluations: int) -> None:
+        """Prepare for so many evaluations in all, in batches of many sizes."""
+        repays = (backend.repays(evaluations) for backend in self.backends)
+        self.every_batch = any(repays) if compile == "auto" else compile
+
+    def follow(self, other: "Executor", same_terms: bool) -> None:
+        """Work as part of the run of `other`, and with its code if both have the `same_terms`."""
+        self.ranks, self.every_batch = other.ranks, other.every_batch
+        if same_terms:
+            self.backends = other.backends
+
     @property
-    def preferred_simd(self) -> SimdTerms | None:
-        """The SIMD code that serves batches of every size, if there is any."""
-        return self.simd_terms if self.prefers_simd else None
+    def may_look(self) -> bool:
+        """Reading the terms' values waits for no device, and is part of no graph."""
+        return self.every_batch and any(backend.any_size for backend in self.backends)
+
+    def compiled_terms(self) -> Callable[[Tensor], Tensor] | None:
+        """If every batch is compiled: the `[n, k]` terms at β = 1, which autograd can follow."""
+
+        def terms(z: Tensor) -> Tensor:
+            made = self._evaluate_here(z, z.new_ones(len(z)), z.requires_grad, None, False)
+            return _KnownGradients.apply(z, *made) if z.requires_grad else made[0]
+
+        usable = self.every_batch and any(backend.has_terms(True) for backend in self.backends)
+        return terms if usable else None
+
+    @property
+    def has_compiled_terms(self) -> bool:
+        """Whether `compiled_error` has any code to check."""
+        return any(backend.in_use for backend in self.backends)
+
+    def compiled_error(self, z: Tensor) -> float:
+        """How far the compiled terms are from eager mode's at a typical one of these points."""
+        errors = [float(each.median()) for backend in self.backends for each in backend.errors(z)]
+        return max(errors, default=0.0)
 
     def evaluate(
         self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None
     ) -> Sequence[Tensor]:
         """What the evaluator gives. Every rank passes the same batch and computes its own rows."""
         if not self.ranks.share(len(z)):
-            return self._evaluate_here(z, beta, gradient, multipliers)
+            return self._evaluate_here(z, beta, gradient, multipliers, self.compiles(len(z)))
         rows = self.ranks.rows(len(z))
         multipliers = None if multipliers is None else multipliers[rows]
-        own = self._evaluate_here(z[rows], beta[rows], gradient, multipliers)
+        large = self.compiles(len(z[rows]))
+        own = self._evaluate_here(z[rows], beta[rows], gradient, multipliers, large)
         return self.ranks.join("evaluation", tuple(own), z, beta)
 
     def run(
@@ -122,8 +162,7 @@ class Executor:
 
         A piece that `evaluates` the path stays eager if the batch or the data are cut into chunks.
         """
-        made = self._by_simd(path, piece, arguments, generator, evaluates)
-        made = made or self._by_inductor(path, piece, arguments, generator, evaluates)
+        made = self._compiled(path, piece, "once", arguments, generator, evaluates)
         return piece(path, *arguments, generator) if made is None else made[0]
 
     def repeat(self, path: BoundPath, piece: Piece, arguments: tuple[Any, ...], times: int) -> Any:
@@ -160,112 +199,116 @@ class Executor:
         generator: Generator,
     ) -> Any:
         """`piece(path, *arguments, times, generator)`, which calls `repeat` once if `times` > 0."""
-        made = self._by_simd(path, piece, (*arguments, min(times, 1)), generator, True, times)
+        looping = (*arguments, min(times, 1))
+        made = self._compiled(path, piece, "with loop", looping, generator, True, times)
         return piece(path, *arguments, times, generator) if made is None else made[0]
 
     def bookkeeping(self, path: BoundPath, figures: Callable[..., Any], *arguments: Any) -> Any:
         """`figures(path, *arguments)`: the work on a whole population between two moves."""
-        if self._bookkeeping and self._traces(0) and not self._has_simd_terms():
-            made = self._graph(InductorGraph, path, _figures, (figures, arguments), None, 1)
-            if made is not None:
-                return made[0]
-        return figures(path, *arguments)
+        made = None
+        if self._bookkeeping:
+            made = self._compiled(path, _figures, "population", (figures, arguments), None, False)
+        return figures(path, *arguments) if made is None else made[0]
+
+    def function(self, function: Function, calls: int) -> RandomFunction:
+        """`Backend.function`, for about so many `calls`, or else its like in eager mode."""
+        made = (backend.function(function) for backend in self._for_few_points(calls))
+        return next(filter(None, made), None) or function.in_chunks(function.fn)
+
+    def each_point(self, fn: RandomFunction, calls: int, fixed: Sequence[Tensor]) -> RandomFunction:
+        """`fn(generator, *tensors, *fixed)` as a `function` of the first two, made when called.
+
+        Every tensor has a row for each point.
+        """
+        built: list[RandomFunction] = []
+
+        def call(generator: Generator | None, *tensors: Tensor) -> Sequence[Tensor]:
+            free = [tensor.contiguous() for tensor in tensors]
+            if not built:
+                inputs = [*free, *(tensor.contiguous() for tensor in fixed)]
+                function = Function(fn, fn, inputs, len(inputs), len(fixed))
+                built.append(self.function(function, calls))
+            return built[0](generator, *free)
+
+        return call
+
+    def row_sum(self, function: Function, calls: int) -> Callable[..., Any] | None:
+        """`Backend.row_sum`, for about so many `calls`."""
+        made = (backend.row_sum(function) for backend in self._for_few_points(calls))
+        return next(filter(None, made), None)
+
+    def _for_few_points(self, calls: int) -> list[Backend]:
+        if self.compile_functions != "auto":
+            return self.backends if self.compile_functions else []
+        return [b for b in self.backends if calls >= _WORTH_COMPILING_CALLS and not b.slow_to_start]
 
     def _evaluate_here(
-        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None
+        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None, large: bool
     ) -> Sequence[Tensor]:
-        compiled, made = self.compiles(len(z)), None
-        if self.simd_terms is not None and (compiled or self.prefers_simd):
-            made = self.simd_terms(z, beta, gradient, multipliers, one_kernel=not compiled)
-        return made or self.evaluator(z, beta, gradient, multipliers, compiled)
+        for backend in self.backends:
+            offered = large or (self.every_batch and backend.any_size)
+            if offered and (made := backend.terms(z, beta, gradient, multipliers, large)):
+                return made
+        return self.evaluator(z, beta, gradient, multipliers)
 
     def _iterate(
         self, path: BoundPath, piece: Piece, arguments: tuple[Any, ...], times: int
     ) -> Any:
-        n, made = len(arguments[0]), None
-        if self._suits_simd(path, n, True):
-            made = self._graph(SimdGraph, path, _loop, (piece, arguments), None, times)
-        made = made or self._by_inductor(path, piece, arguments, None, True, times)
-        if made is not None:
+        if made := self._compiled(path, piece, "iterated", arguments, None, True, times):
             return made[0]
         state, *fixed = arguments
         for _ in range(times):
             state = piece(path, state, *fixed, None)
         return state
 
-    def _by_simd(
+    def _compiled(
         self,
         path: BoundPath,
         piece: Piece,
+        form: Form,
         arguments: tuple[Any, ...],
         generator: Generator | None,
         evaluates: bool,
         times: int = 1,
     ) -> tuple[Any] | None:
-        if not self._suits_simd(path, len(arguments[0]), evaluates):
+        """What the piece returns, in a tuple, from the first back end that can compile it."""
+        n = 0 if form == "population" else len(arguments[0])
+        if not (self._stateless and self.compiles(n)):
             return None
-        return self._graph(SimdGraph, path, piece, arguments, generator, times)
-
-    def _by_inductor(
-        self,
-        path: BoundPath,
-        piece: Piece,
-        arguments: tuple[Any, ...],
-        generator: Generator | None,
-        evaluates: bool,
-        times: int = 1,
-    ) -> tuple[Any] | None:
-        n = len(arguments[0])
-        whole = not evaluates or (n <= self.evaluator.chunk and self._undivided(n))
-        if not (whole and self._traces(n)):
+        if evaluates and (len(self.evaluator.row_chunks) > 1 or self.ranks.share(n)):
             return None
-        if self._compile is not True and self._has_simd_terms():
-            return None
-        return self._graph(InductorGraph, path, piece, arguments, generator, times)
+        for backend in self.backends:
+            if not backend.takes(n, form, evaluates) or self._gains_too_little(backend, form):
+                continue
+            inputs: list[Tensor] = []
+            outline = flatten(arguments, inputs)
+            inputs = [tensor.contiguous() for tensor in inputs]
+            if (key := (piece, type(backend), form, outline)) not in self.graphs:
+                self.graphs[key] = backend.graph(uncompiled(path), piece, form, outline, inputs)
+            pulse()
+            if (graph := self.graphs[key]).compiled is not None:
+                return (graph(path.stats, inputs, generator, times),)
+        return None
 
-    def _graph(
-        self,
-        kind: type[InductorGraph | SimdGraph],
-        path: BoundPath,
-        piece: Piece,
-        arguments: tuple[Any, ...],
-        generator: Generator | None,
-        times: int,
-    ) -> tuple[Any] | None:
-        """What the compiled piece returns, in a tuple; None if this `kind` cannot compile it."""
-        inputs: list[Tensor] = []
-        outline: Any = flatten(arguments, inputs)
-        inputs = [tensor.contiguous() for tensor in inputs]
-        if (key := (piece, kind, outline)) not in self.graphs:
-            eager = with_compiling(path, False)
-            eager.executor.prefers_simd = False
-            self.graphs[key] = kind(self.evaluator.compiler, eager, piece, outline, inputs)
-        graph = self.graphs[key]
-        pulse()
-        return None if graph.compiled is None else (graph(path.stats, inputs, generator, times),)
-
-    def _suits_simd(self, path: BoundPath, n: int, evaluates: bool) -> bool:
-        return (
-            self._traces(n)
-            and suits_simd(path.target, n, self.evaluator.work)
-            and (not evaluates or self._undivided(n))
-        )
-
-    def _has_simd_terms(self) -> bool:
-        """If so, the little that is left eager would not repay starting Inductor."""
-        return self.simd_terms is not None and self.simd_terms.compiled(False) is not None
-
-    def _traces(self, n: int) -> bool:
-        return self._traceable and self.compiles(n)
-
-    def _undivided(self, n: int) -> bool:
-        """Whether this process evaluates each of `n` points, on all the data in one call."""
-        return len(self.evaluator.row_chunks) == 1 and not self.ranks.share(n)
+    def _gains_too_little(self, backend: Backend, form: Form) -> bool:
+        """Around terms that are compiled already, what is left eager repays no slow start."""
+        if not backend.slow_to_start or (self._compile is True and form != "population"):
+            return False
+        return any(other.has_terms(False) for other in self.backends)
 
 
-def resolve_compile(
-    compile: Compile, target: Target, work: int, long_run: bool
-) -> bool | Automatic:
+class _KnownGradients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, terms: Tensor, gradients: Tensor) -> Tensor:
+        ctx.save_for_backward(gradients)
+        return terms.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        return (weights[..., None] * ctx.saved_tensors[0]).sum(1), None, None
+
+
+def _rule(compile: Compile, target: Target, work: int, long_run: bool) -> bool | Automatic:
     """The setting, with `"auto"` made into a rule.
 
     Convolutions run no faster compiled, and a recurrent layer is unrolled over its sequence.
@@ -290,7 +333,7 @@ def with_compiling(path: P, compile: bool) -> P:
 def uncompiled(path: P) -> P:
     """A copy of `path` for a few batches, which would repay no compiling at all."""
     path = with_compiling(path, False)
-    path.executor.prefers_simd = False
+    path.executor.every_batch = False
     return path
 
 
@@ -298,7 +341,3 @@ def _figures(
     path: BoundPath, figures: Callable[..., Any], arguments: tuple[Any, ...], _: None
 ) -> Any:
     return figures(path, *arguments)
-
-
-def _loop(path: BoundPath, piece: Piece, arguments: tuple[Any, ...], _: None) -> Any:
-    return marked_loop(path, piece, arguments)

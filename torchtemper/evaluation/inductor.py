@@ -1,29 +1,73 @@
-"""A piece of a kernel's step, with the evaluations inside it, as one Inductor graph."""
+"""The back end that compiles a whole batch by Inductor, for one shape at a time."""
 
 import copy
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchtemper.compilation.compiler import Compiler
+from torchtemper.compilation.tracing import RandomFunction, TensorFunction
+from torchtemper.evaluation.backend import Backend, Form, Function, Graph, Piece
 from torchtemper.evaluation.stats import Counted, EvaluationStats
+from torchtemper.targets.base import Rows
 from torchtemper.utils.flattening import flatten, rebuild
+
+_MOST_ROW_SHAPES = 3  # that are compiled: padded batches may each have a length of their own
+
+
+class Inductor(Backend):
+    """It serves any device and any size of model."""
+
+    slow_to_start = True
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._by_row_shapes: dict[Hashable, dict[Hashable, TensorFunction]] = {}
+
+    def terms(
+        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None, large: bool
+    ) -> Sequence[Tensor]:
+        return self.evaluator(z, beta, gradient, multipliers, self._of_chunk)
+
+    def takes(self, n: int, form: Form, evaluates: bool) -> bool:
+        return form != "with loop" and (not evaluates or n <= self.evaluator.chunk)
+
+    def graph(
+        self, path: Counted, piece: Piece, form: Form, outline: Hashable, inputs: list[Tensor]
+    ) -> Graph:
+        return InductorGraph(self.compiler, path, piece, outline, inputs)
+
+    def function(self, function: Function) -> RandomFunction:
+        def of_chunk(generator: Generator | None, *inputs: Tensor) -> Sequence[Tensor]:
+            build = functools.partial(self.compiler.attempt, function.fn, inputs)
+            compiled = self._once(function.name, tuple(tensor.shape for tensor in inputs), build)
+            return (compiled or function.fn)(generator, *inputs)
+
+        return function.in_chunks(of_chunk)
+
+    def _of_chunk(
+        self, fn: TensorFunction, batch: Sequence[Tensor], rows: Rows
+    ) -> Sequence[Tensor]:
+        known, shapes = self._by_row_shapes, tuple(column.shape for column in rows)
+        if shapes not in known and len(known) == _MOST_ROW_SHAPES:
+            return fn(self.evaluator.terms, *batch, *rows)
+        compiled, inputs = known.setdefault(shapes, {}), [t.contiguous() for t in (*batch, *rows)]
+        if (key := (fn, *(tensor.shape for tensor in batch))) not in compiled:
+            compiled[key] = self.compiler(functools.partial(fn, self.evaluator.terms), inputs)
+        return compiled[key](*inputs)
 
 
 class InductorGraph:
-    """One piece, compiled for arguments of one outline. `compiled` is None if that failed.
-
-    `path` must run eagerly. A call repeats the piece so many `times`, each time with its last
-    result as its first argument.
-    """
+    """A call repeats the piece so many `times`, with each result as its next first argument."""
 
     def __init__(
         self,
         compiler: Compiler,
         path: Counted,
-        piece: Callable[..., Any],
+        piece: Piece,
         outline: Hashable,
         inputs: list[Tensor],
     ) -> None:

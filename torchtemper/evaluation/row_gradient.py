@@ -6,17 +6,16 @@ one for each lane, and a thread takes one point through all of them.
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchtemper.compilation.simd.functions import BLOCK
-from torchtemper.evaluation.few_points import FewPoints
+from torchtemper.evaluation.backend import Function
+from torchtemper.evaluation.executor import Executor
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.targets.base import Rows
 from torchtemper.utils.budgets import items_at_once
-from torchtemper.utils.flattening import over_chunks
 
 Gradient = Callable[[Tensor], Sequence[Tensor]]
 """From `[n, dim]` coordinates to `[n]` values and their `[n, dim]` gradients."""
@@ -39,9 +38,9 @@ class RowGradient:
     """Differentiates at points such as `like`, in a run that makes about so many `calls`."""
 
     def __init__(
-        self, target: ModulePosterior, few_points: FewPoints, like: Tensor, calls: int
+        self, target: ModulePosterior, executor: Executor, like: Tensor, calls: int
     ) -> None:
-        self._target, self._few_points, self._calls = target, few_points, calls
+        self._target, self._executor, self._calls = target, executor, calls
         self._like = like.contiguous()
         self._forms: dict[Hashable, _Form] = {}
 
@@ -57,10 +56,8 @@ class RowGradient:
         factors = like.new_full((len(like),), share), like.new_full((count,), weight)
         # Lanes cannot hold integers of their own, such as labels, so then they share all the rows.
         in_blocks = all(column.dtype == like.dtype for column in rows[:-1])
-        work, form = work_of_rows(self._target, BLOCK if in_blocks else count), None
-        if self._few_points.uses_simd(self._calls, work):
-            form = (self._in_blocks if in_blocks else self._with_shared_rows)(*factors, rows)
-        return form or self._as_batch(*factors)
+        form = self._in_blocks(*factors, rows) if in_blocks else None
+        return form or self._with_shared_rows(*factors, rows)
 
     def _differentiate(self, _: object, z: Tensor, *fixed: Tensor) -> Sequence[Tensor]:
         shares, weights, *rows = fixed
@@ -70,35 +67,23 @@ class RowGradient:
             value = shares * self._target.space.locate(z).log_prior + log_likelihood
             return value.detach(), torch.autograd.grad(value.sum(), z)[0]
 
-    def _as_batch(self, shares: Tensor, weights: Tensor) -> _Form:
-        size = points_at_once(self._target, len(weights))
-
-        def of_chunk(rows: Rows, z: Tensor, shares: Tensor) -> tuple[Tensor, ...]:
-            inputs = [z.contiguous(), shares, weights, *rows]
-            compiled = self._few_points.by_inductor("rows", self._differentiate, inputs)
-            return tuple((compiled or self._differentiate)(None, *inputs))
-
-        return lambda rows: lambda z: over_chunks(partial(of_chunk, rows), (z, shares), size, False)
-
-    def _with_shared_rows(self, shares: Tensor, weights: Tensor, example: Rows) -> _Form | None:
-        inputs, own = (
-            [self._like, shares, weights, *example],
-            [True] * 2 + [False] * (1 + len(example)),
-        )
-        if (fn := self._few_points.by_simd("rows", self._differentiate, inputs, own)) is None:
-            return None
-        return lambda rows: lambda z: fn(None, len(z), 1, [z.contiguous(), shares, weights, *rows])
+    def _with_shared_rows(self, shares: Tensor, weights: Tensor, example: Rows) -> _Form:
+        inputs, count = [self._like, shares, weights, *example], len(weights)
+        work, chunk = work_of_rows(self._target, count), points_at_once(self._target, count)
+        function = Function("rows", self._differentiate, inputs, 2, work=work, chunk=chunk)
+        fn = self._executor.function(function, self._calls)
+        return lambda rows: lambda z: fn(None, z.contiguous(), shares, weights, *rows)
 
     def _in_blocks(self, shares: Tensor, weights: Tensor, example: Rows) -> _Form | None:
         # The prior is spread over the rows by their weights, so that all is a sum over them.
-        ratios = shares / weights.sum()
-        points = [self._like, ratios]
-        fn = self._few_points.row_sum("rows", self._of_block, points, [weights, *example[:-1]])
-        if fn is None:
+        ratios, work = shares / weights.sum(), work_of_rows(self._target, BLOCK)
+        inputs = [self._like, ratios, weights, *example[:-1]]
+        function = Function("blocks", self._of_block, inputs, 2, work=work)
+        if (of_rows := self._executor.row_sum(function, self._calls)) is None:
             return None
 
         def on(rows: Rows) -> Gradient:
-            summed = fn.bind(points, [weights, *rows[:-1]])
+            summed = of_rows([weights, *rows[:-1]])
             return lambda z: summed(z.contiguous(), ratios)
 
         return on

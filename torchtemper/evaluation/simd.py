@@ -1,25 +1,40 @@
-"""A piece of a kernel's step, compiled as the work of one particle in each SIMD lane."""
+"""The back end that compiles the work of one particle, and runs a particle in each SIMD lane."""
 
-import copy
+import functools
 import math
-from collections.abc import Callable, Hashable
+import sys
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
-from torchtemper.compilation.compiler import Compiler
+from torchtemper.compilation.simd.functions import SimdFunction
 from torchtemper.compilation.simd.kernel import REALS
 from torchtemper.compilation.simd.toolchain import lanes
-from torchtemper.compilation.tracing import loop_edge
-from torchtemper.evaluation.stats import Counted, EvaluationStats
+from torchtemper.compilation.tracing import RandomFunction
+from torchtemper.evaluation.backend import Backend, Form, Function, Graph, Piece
+from torchtemper.evaluation.evaluator import term_gradients, term_values
+from torchtemper.evaluation.simd_graph import SimdGraph, marked_loop
+from torchtemper.evaluation.stats import Counted
 from torchtemper.targets.base import Target
-from torchtemper.utils.flattening import flatten, outside_dicts, rebuild
-from torchtemper.utils.trees import select
+from torchtemper.utils.flattening import over_chunks
+from torchtemper.utils.heartbeat import pulse
+from torchtemper.utils.work import count_operations
 
 # Beyond these a vector of particles no longer fits a core's cache, and Inductor is faster.
 _MOST_COORDINATES = 2048
 _MOST_WORK = 2**20  # tensor elements a particle
+
+_ROUNDING = 64  # units in the last place of a term, which is the sum of many numbers
+_PROBES = 48  # draws of the prior on which new code is checked
+
+# Times, in tensor elements that eager mode would compute meanwhile. From a dozen applied models.
+_OPERATION = 40  # of calling one, for each point of a usual batch
+_BUILD, _BUILD_AN_OPERATION = 5 * 10**8, 15 * 10**5  # of building a kernel
+# Up to this work a point, a run's needless gradients cost less than building a second kernel.
+_CHEAP_GRADIENT, _CHEAP_AN_OPERATION = 2**14, 16
+_CALL_ELEMENTS = 2**28  # in one call, which then ends soon enough for progress to be shown
 
 
 def suits_simd(target: Target, n: int, work: int) -> bool:
@@ -30,84 +45,103 @@ def suits_simd(target: Target, n: int, work: int) -> bool:
     return small and plain and n >= lanes(like.dtype) * torch.get_num_threads()
 
 
-class SimdGraph:
-    """One piece, compiled for arguments of one outline. `compiled` is None if that failed.
+class Simd(Backend):
+    """It serves small models on a CPU.
 
-    `path` must run eagerly. The piece may hold one `marked_loop`, which a call runs many `times`.
+    On a few points the cost lies in calling each operation, so half-empty vectors still pay.
     """
 
-    def __init__(
-        self,
-        compiler: Compiler,
-        path: Counted,
-        piece: Callable[..., Any],
-        outline: Hashable,
-        inputs: list[Tensor],
-    ) -> None:
-        self.path, self.piece, self.outline = path, piece, outline
-        self.n, own = len(inputs[0]), outside_dicts(outline)
-        self.compiled = None
-        # Only a tuning is shared. One that has n rows may be each particle's own, or may not.
-        if own == [tensor.shape[:1] == (self.n,) for tensor in inputs]:
-            self.compiled = compiler.attempt_simd(self._flat, inputs, own)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        whole = self.stateless and len(self.evaluator.row_chunks) == 1
+        self.any_size = whole and self._suits(self.evaluator.work)
+        self._terms: dict[bool, SimdFunction | None] = {}
 
-    def __call__(
-        self, stats: EvaluationStats, inputs: list[Tensor], generator: Generator | None, times: int
-    ) -> Any:
-        assert self.compiled is not None
-        outputs = self.compiled(generator, self.n, times, inputs)
-        if self.evaluations:
-            _add_faults(stats, *outputs[-2:])
-            stats.evaluations += self.n * (self.evaluations + (times - 1) * self.looped)
-        return rebuild(self.returned, iter(outputs))
+    def terms(
+        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None, large: bool
+    ) -> Sequence[Tensor] | None:
+        """In a batch that is not `large`, a cheap target's values come from its gradient's code."""
+        shared = None if large else self._compiled(True)
+        cheap = _CHEAP_GRADIENT + _CHEAP_AN_OPERATION * (shared.operations if shared else 0)
+        function = shared if self.evaluator.work < cheap else None
+        if (function := function or self._compiled(gradient) or shared) is None:
+            return None
+        size = _CALL_ELEMENTS // self.evaluator.work
+        made = over_chunks(functools.partial(self._run, function), (z, beta), size, False)
+        if not gradient or multipliers is None:
+            return made[: 1 + gradient]
+        summed = (made[1] * multipliers[..., None]).sum(1, keepdim=True)
+        return made[0], summed.nan_to_num(0.0, 0.0, 0.0)
 
-    def _flat(self, generator: Generator | None, *inputs: Tensor) -> list[Tensor]:
-        path, outputs, n = copy.copy(self.path), list[Tensor](), len(inputs[0])
-        path.stats = stats = ParticleStats.clean(inputs[0], path.stats.examples.shape[1])
-        arguments = rebuild(self.outline, iter(inputs))
-        self.returned = flatten(self.piece(path, *arguments, generator), outputs)
-        self.evaluations, self.looped = stats.evaluations // n, stats.looped // n
-        return [*outputs, stats.faults, stats.examples] if self.evaluations else outputs
+    def takes(self, n: int, form: Form, evaluates: bool) -> bool:
+        return form != "population" and self._suits(self.evaluator.work, n)
 
+    def graph(
+        self, path: Counted, piece: Piece, form: Form, outline: Hashable, inputs: list[Tensor]
+    ) -> Graph:
+        def _loop(path: Counted, *arguments: Any) -> Any:
+            return marked_loop(path, piece, arguments[:-1])
 
-def marked_loop(path: Counted, piece: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    """One call of a piece that returns its first argument's next value, marked as a loop's body."""
-    stats = path.stats
-    assert isinstance(stats, ParticleStats)
+        whole = _loop if form == "iterated" else piece
+        return SimdGraph(self.compiler, path, whole, outline, inputs)
 
-    def carried(state: Any, last: bool) -> Any:
-        tensors: list[Tensor] = []
-        outline = flatten((state, stats.faults, stats.examples), tensors)
-        state, stats.faults, stats.examples = rebuild(outline, iter(loop_edge(tensors, last)))
-        return state
+    def function(self, function: Function) -> RandomFunction | None:
+        name, fn, inputs, count, fixed, work, _ = function
+        own = [place < count for place in range(len(inputs))]
+        shapes = tuple(tensor.shape[flag:] for tensor, flag in zip(inputs, own, strict=True))
+        build = functools.partial(self.compiler.attempt_simd, fn, inputs, own, fixed)
+        if not (self._suits(work) and (compiled := self._once(name, shapes, build))):
+            return None
+        if fixed:
+            return compiled.bind(inputs)
+        return lambda generator, *given: compiled(generator, len(given[0]), 1, given)
 
-    before = stats.evaluations
-    state = carried(piece(path, carried(arguments[0], False), *arguments[1:], None), True)
-    stats.looped += stats.evaluations - before
-    return state
+    def row_sum(self, function: Function) -> Callable[..., Callable[..., Sequence[Tensor]]] | None:
+        points, rows = function.inputs[: function.own], function.inputs[function.own :]
+        shapes = tuple(column.shape for column in rows)
+        build = functools.partial(self.compiler.attempt_row_sum, function.fn, points, rows)
+        compiled = self._suits(function.work) and self._once(function.name, shapes, build)
+        return functools.partial(compiled.bind, points) if compiled else None
 
+    def has_terms(self, gradient: bool) -> bool:
+        return self._compiled(gradient) is not None
 
-class ParticleStats(EvaluationStats):
-    """Each particle's own `[n, 2]` counts, as floats, and `[n, dim]` example of the worse fault."""
+    def repays(self, evaluations: int) -> bool:
+        if not (self.any_size and self.target.compilable):
+            return False
+        z, rows = self.target.space.examples[:1], self.evaluator.row_chunks[0]
+        operations = count_operations(lambda: self.target.terms(z, *rows))
+        eager = evaluations * (self.evaluator.work + _OPERATION * operations)
+        return eager > _BUILD + _BUILD_AN_OPERATION * operations
 
-    looped = 0
-    """The evaluations that were made inside a marked loop."""
+    def errors(self, z: Tensor) -> list[Tensor]:
+        """What rounding can account for is taken off."""
+        functions = filter(None, self._terms.values())
+        wanted = self.evaluator(z, beta := z.new_ones(len(z)), False, None)[0]
+        rounding = _ROUNDING * torch.finfo(wanted.dtype).eps * wanted.abs().sum(1)
+        gaps = [(self._run(function, z, beta)[0] - wanted).abs().sum(1) for function in functions]
+        return [(g - rounding).where(rounding.isfinite(), 0.0).nan_to_num(math.inf) for g in gaps]
 
-    @classmethod
-    def clean(cls, like: Tensor, dim: int) -> "ParticleStats":
-        """One with a row for each row of `like`."""
-        return cls(like.new_zeros(len(like), 2), like.new_zeros(len(like), dim))
+    def _suits(self, work: int, n: int = sys.maxsize) -> bool:
+        return suits_simd(self.target, n, work)
 
-    def add(self, z: Tensor, values: Tensor, may_look: bool = False) -> None:
-        nan, infinite = values.isnan(), values == math.inf
-        self.examples = select(infinite | (nan & (self.faults[:, 1] == 0)), z, self.examples)
-        self.faults = self.faults + torch.stack([nan, infinite], 1)
-        self.evaluations += len(z)
+    def _compiled(self, gradient: bool) -> SimdFunction | None:
+        if self.any_size and gradient not in self._terms:
+            self._terms[gradient] = self._build(gradient)
+            self.in_use = any(self._terms.values())
+        return self._terms.get(gradient)
 
+    def _run(self, function: SimdFunction, z: Tensor, beta: Tensor) -> tuple[Tensor, ...]:
+        pulse()
+        return tuple(function(None, len(z), 1, self._inputs(z, beta)))
 
-def _add_faults(stats: EvaluationStats, faults: Tensor, examples: Tensor) -> None:
-    """Take in those of a `ParticleStats`. They are on the CPU, where reading costs no wait."""
-    if faults.any():
-        most, first = faults.max(0)
-        stats.faults = stats.faults + faults.long().sum(0)
-        stats.examples = torch.where(most[:, None] > 0, examples[first], stats.examples)
+    def _inputs(self, z: Tensor, beta: Tensor) -> list[Tensor]:
+        return [tensor.detach().contiguous() for tensor in (z, beta, *self.evaluator.row_chunks[0])]
+
+    def _build(self, gradient: bool) -> SimdFunction | None:
+        """It is checked on fixed points, so that every rank and every resumed run decides alike."""
+        terms, z = self.evaluator.terms, self.target.space.examples[:_PROBES]
+        z, fn = z[: self.target.points_at_once], term_gradients if gradient else term_values
+        inputs = self._inputs(z, z.new_full((len(z),), 0.5))
+        own = [place < 2 for place in range(len(inputs))]
+        return self.compiler.attempt_simd(lambda _, *x: fn(terms, *x), inputs, own)

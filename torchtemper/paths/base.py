@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torchtemper.compilation.compiler import Compiler
 from torchtemper.evaluation.evaluator import Compile, Evaluator, chunk_for
-from torchtemper.evaluation.executor import Executor, resolve_compile, with_compiling
-from torchtemper.evaluation.simd_terms import simd_terms_for
+from torchtemper.evaluation.executor import Executor, with_compiling
 from torchtemper.evaluation.stats import EvaluationStats
 from torchtemper.paths.particles import Particles
 from torchtemper.targets.base import Rows, Target
@@ -173,13 +172,14 @@ class Path(ABC):
             target.points_at_once,
         )
         chunk = target.chunk_size or chunk_for(work, target.device)
-        evaluator = Evaluator(path.terms, chunks, work, chunk, compiler or Compiler())
         path.executor = Executor(
-            evaluator,
-            resolve_compile(compile, target, evaluator.work, long_run),
-            traceable=path._stateless,
+            Evaluator(path.terms, chunks, work, chunk),
+            target,
+            compile,
+            compiler,
+            long_run=long_run,
+            stateless=path._stateless,
             bookkeeping=compile is True and path.cached,
-            simd_terms=simd_terms_for(evaluator, target) if path._stateless else None,
         )
         if not path._ends_at_target:
             path._check_end()
@@ -196,8 +196,7 @@ class Path(ABC):
 
     def _finish(self, z: Tensor, beta: Tensor, values: Sequence[Tensor], _: None) -> Particles:
         terms, *gradients = values
-        # Reading a value of SIMD code waits for nothing, and is in no graph.
-        self.stats.add(z, terms[:, -1], may_look=self.executor.preferred_simd is not None)
+        self.stats.add(z, terms[:, -1], self.executor.may_look)
         return self._temper(z, beta, terms.nan_to_num(-math.inf, -math.inf, -math.inf), *gradients)
 
     def _inspect(self) -> GradientSupport:
@@ -211,7 +210,7 @@ class Path(ABC):
         z = probe_points(self.target.space)[1]
         wanted = to_float64(log_target(self.target, z))
         beta = z.new_ones(len(z))
-        terms = self.executor.evaluator(z, beta, False, None, False)[0]
+        terms = self.executor.evaluator(z, beta, False, None)[0]
         terms = terms.nan_to_num(-math.inf, neginf=-math.inf)
         seen = to_float64(_combine(self._multipliers(beta), terms))
         known = wanted.isfinite()

@@ -9,7 +9,7 @@ import torch
 from torch import Size, Tensor
 
 from torchtemper.evaluation.executor import uncompiled
-from torchtemper.evaluation.simd_terms import SimdTerms
+from torchtemper.paths.base import Path
 from torchtemper.paths.legs import OneLegPath
 from torchtemper.priors.space import Space
 from torchtemper.targets.inspection import GradientSupport, gradient_support_of
@@ -41,7 +41,7 @@ class FittedPath(OneLegPath):
         -0.3466
     """
 
-    _borrowed: SimdTerms | None = None
+    _compiled_target: Callable[[Tensor], Tensor] | None = None
 
     def __init__(self, fit: Any, *, prior_share: float = 0.0) -> None:
         if not (hasattr(fit, "sample") and hasattr(fit, "log_prob")):
@@ -54,10 +54,10 @@ class FittedPath(OneLegPath):
         return defended_log_prob(self.fit, z, log_prior, self.prior_share), *target
 
     def ends(self, z: Tensor, *rows: Tensor) -> Sequence[Tensor]:
-        """The target's, or their like from the compiled code that `borrowing` gave the path."""
-        if self._borrowed is None:
+        """The target's, or their like from the code that `with_compiled_target` gave the path."""
+        if self._compiled_target is None:
             return self.target.ends(z, *rows)
-        log_reference, own = self._borrowed.differentiable(z).unbind(1)
+        log_reference, own = self._compiled_target(z).unbind(1)
         base = log_reference if self.target.includes_prior else torch.zeros_like(own)
         return log_reference, base, own
 
@@ -86,15 +86,16 @@ class FittedPath(OneLegPath):
         return GradientSupport(target.obstacle or own.obstacle, target.flat)
 
 
-def borrowing(path: FittedPath, compiled: SimdTerms | None) -> FittedPath:
+def with_compiled_target(path: FittedPath, geometric: Path) -> FittedPath:
     """A copy of the bound `path` for a few batches, which would not repay compiling it.
 
     Args:
-        compiled: The terms of `GeometricPath` on the same target. Only the fit then stays eager.
+        geometric: `GeometricPath` on the same target. If it is compiled, only the fit stays eager.
     """
     path = uncompiled(path)
-    if compiled is not None:
-        path._borrowed, path.executor.evaluator = compiled, copy.copy(path.executor.evaluator)
+    if (compiled := geometric.executor.compiled_terms()) is not None:
+        path._compiled_target = compiled
+        path.executor.evaluator = copy.copy(path.executor.evaluator)
         path.executor.evaluator.terms = path.terms
     return path
 

@@ -95,4 +95,4 @@ class DraggingPath(Path):
 
 def _undivided(path: Path, n: int) -> Executor:
     """Rows are tied to their caches, so a batch of `n` is never cut into chunks or compiled."""
-    return Executor(Evaluator(path.terms, [()], 1, n, Compiler()))
+    return Executor(Evaluator(path.terms, [()], 1, n), path.target, stateless=False)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchtemper.compilation.compiler import Compiler
 from torchtemper.engine.context import RunContext
 from torchtemper.evaluation.evaluator import Compile
-from torchtemper.evaluation.few_points import FewPoints
 from torchtemper.evaluation.row_gradient import Gradient, RowGradient, points_at_once
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.paths.tempered import GeometricPath
@@ -29,8 +28,6 @@ LEAST_DIMENSIONS = 2
 class EnsemblePath(GeometricPath):
     """The usual path, which streams a module's data and compiles for a few chains."""
 
-    few_points: FewPoints
-
     def bind(
         self,
         target: Target,
@@ -39,12 +36,10 @@ class EnsemblePath(GeometricPath):
         long_run: bool = False,
         inspected: GradientSupport | None = None,
     ) -> Self:
-        compiler = compiler or Compiler()
-        if isinstance(target, ModulePosterior):
-            path = super().bind(target.streamed())
-        else:
-            path = super().bind(target, compile, compiler, long_run, inspected)
-        path.few_points = FewPoints(target, compile, compiler)
+        if not isinstance(target, ModulePosterior):
+            return super().bind(target, compile, compiler, long_run, inspected)
+        path = super().bind(target.streamed(), False, compiler)
+        path.executor.compile_functions = compile
         return path
 
 
@@ -56,10 +51,9 @@ def densities(
     if not isinstance(target, ModulePosterior):
         yield from itertools.repeat(_padded(_of_path(context), target.dim))
         return
-    assert isinstance(path, EnsemblePath)
     split, batch_size = RowSplit(target.n_rows, held_out), plan.batch_size
     calls = plan.gradients * math.ceil((batch_size or split.training) / target.row_chunk_size)
-    row_gradient = RowGradient(target, path.few_points, like[:, : target.dim], calls)
+    row_gradient = RowGradient(target, path.executor, like[:, : target.dim], calls)
     is_fresh = batch_size is not None and target.is_random
 
     def on_rows(first: int, count: int) -> Gradient:

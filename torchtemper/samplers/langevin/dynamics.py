@@ -21,7 +21,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.compilation.tracing import RandomFunction
-from torchtemper.evaluation.few_points import FewPoints
+from torchtemper.evaluation.executor import Executor
 from torchtemper.evaluation.row_gradient import Gradient
 from torchtemper.kernels.microcanonical import turn, unit
 from torchtemper.samplers.langevin.metric import Metric
@@ -66,14 +66,14 @@ class Controls(NamedTuple):
 class Integrator:
     """Takes steps. The arithmetic between two gradients is one call, compiled if that pays."""
 
-    def __init__(self, few_points: FewPoints, calls: int, metric: Metric, controls: Controls):
+    def __init__(self, executor: Executor, calls: int, metric: Metric, controls: Controls):
         parts = (controls.temperature, *vars(metric).values())
-        self._turn_and_drift = few_points.each_point(_turn_and_drift, calls, parts)
+        self._turn_and_drift = executor.each_point(_turn_and_drift, calls, parts)
         outer = torch.full_like(controls.aim, _OUTER_TURN)
         self._turns, self._zero = (outer, 1 - 2 * outer), torch.zeros_like(outer)
         blind = controls._replace(aim=torch.full_like(outer, math.inf), rate=self._zero)
         self._finish, self._finish_blind = (
-            few_points.each_point(_finish, calls, (*each, *parts[1:])) for each in (controls, blind)
+            executor.each_point(_finish, calls, (*each, *parts[1:])) for each in (controls, blind)
         )
 
     def step(self, density: Gradient, start: State, generator: Generator) -> State:
