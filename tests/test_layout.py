@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from collections import defaultdict
@@ -101,6 +102,36 @@ def foreign_underscores(modules):
     ]
 
 
+def private_names_of_torch(modules):
+    """Outside `torch_internals`: underscore modules and attributes that the package lacks itself.
+
+    A subclass may use what it inherits.
+    """
+    own, uses = {"_replace", "_asdict", "_mask"}, []  # of named tuples, and of Pyro
+    for name, tree in modules.items():
+        for node in ast.walk(tree) if name != "utils.torch_internals" else ():
+            if isinstance(node, ast.FunctionDef):
+                own.add(node.name)
+            elif isinstance(node, ast.ClassDef):
+                assigned = [
+                    getattr(part, "targets", [getattr(part, "target", 0)]) for part in node.body
+                ]
+                own |= {getattr(target, "id", "") for targets in assigned for target in targets}
+            elif isinstance(node, ast.Import | ast.ImportFrom):
+                paths = [f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names]
+                uses += [(name, path) for path in paths if re.match(r"\.?torch\b.*\._", path)]
+            elif isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                    uses.append((name, ast.unparse(node)))
+                elif isinstance(node.ctx, ast.Store):
+                    own.add(node.attr)
+    return [
+        (name, used)
+        for name, used in uses
+        if re.match(r"\.?(torch|nn)\.", used) or used.rpartition(".")[2] not in own
+    ]
+
+
 @pytest.fixture(scope="module")
 def modules():
     files = {
@@ -111,7 +142,9 @@ def modules():
     return parse({k.removesuffix(".__init__"): v.read_text("utf-8") for k, v in files.items()})
 
 
-@pytest.mark.parametrize("check", [misplaced_imports, import_circle, foreign_underscores])
+@pytest.mark.parametrize(
+    "check", [misplaced_imports, import_circle, foreign_underscores, private_names_of_torch]
+)
 def test_the_package_keeps_to(check, modules):
     assert not check(modules)
 
@@ -123,6 +156,10 @@ def test_the_package_keeps_to(check, modules):
         (import_circle, "import torchtemper.engine.b", "from torchtemper.paths.a import x"),
         (foreign_underscores, "def _hidden(): ...", "path._hidden()"),
         (foreign_underscores, "", "from torchtemper.paths.a import _hidden"),
+        (private_names_of_torch, "from torch.utils._pytree import tree_map", ""),
+        (private_names_of_torch, "import torch._dynamo", ""),
+        (private_names_of_torch, "def _C(): ...", "torch._C"),
+        (private_names_of_torch, "tensor._version", ""),
     ],
 )
 def test_a_breach_is_found(check, low, high):

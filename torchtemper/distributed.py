@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchtemper.serialization.records import contents, map_records
 from torchtemper.utils import checks
-from torchtemper.utils.turns import stepping_aside
+from torchtemper.utils.global_state_lock import lock_released
 
 T = TypeVar("T")
 
@@ -166,7 +166,7 @@ class Ranks:
             raise RuntimeError(lost)
         self._broken = True
         try:
-            with stepping_aside():  # the other ranks may be threads of this process
+            with lock_released():  # the other ranks may be threads of this process
                 yield
         except RuntimeError as error:
             raise RuntimeError(lost) from error

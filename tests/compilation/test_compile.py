@@ -89,7 +89,7 @@ def test_without_a_cpp_compiler_it_runs_eagerly(tmp_path, monkeypatch):
     def run(compile):
         return tt.SMC(gaussian_target(3), kernel=tt.RandomWalk(), compile=compile)(256, seed=0)
 
-    for cache in ("_graphs", "_recipes"):
+    for cache in ("_graphs", "_cache"):
         monkeypatch.setattr(compiler, cache, OrderedDict())
     toolchain.build.cache_clear()
     monkeypatch.setenv("CXX", str(tmp_path / "no-such-compiler"))
@@ -111,7 +111,7 @@ def _recording_compiler(monkeypatch):
         return traced.module
 
     monkeypatch.setattr(compiler, "_compile", record)
-    monkeypatch.setattr(compiler, "_recipes", OrderedDict())
+    monkeypatch.setattr(compiler, "_cache", OrderedDict())
     return shapes
 
 

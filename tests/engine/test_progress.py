@@ -218,7 +218,7 @@ def test_the_callback_and_the_bar_go_on_while_the_compiler_is_busy(impatient, mo
 
     monkeypatch.setattr(compiler, "_compile", slow_compiler)
     monkeypatch.setattr(compiler.Compiler, "attempt_simd", lambda *_: None)  # it would come first
-    monkeypatch.setattr(compiler, "_recipes", OrderedDict())
+    monkeypatch.setattr(compiler, "_cache", OrderedDict())
     state = torch.get_rng_state()
     sampler = tt.AIS(
         gaussian_target(dtype=torch.float64),

@@ -13,7 +13,7 @@ from support import quietly
 from torch.distributions import Distribution, Gamma, Normal
 
 import torchtemper as tt
-from torchtemper.utils import turns
+from torchtemper.utils import global_state_lock as lock
 from torchtemper.utils.randomness import seeded
 
 CPU = torch.device("cpu")
@@ -66,7 +66,7 @@ def test_a_long_run_lets_another_thread_in_between_its_levels():
     def callback(entry):
         if not order:
             thread.start()
-            while len(turns._queue.threads) < 2:
+            while len(lock._queue.threads) < 2:
                 time.sleep(1e-3)
         order.append("level")
 
@@ -85,14 +85,14 @@ def test_work_that_steps_aside_can_wait_for_a_thread_that_needs_a_turn():
         wanted = torch.rand(2)
     with seeded(5, 0, CPU), ThreadPoolExecutor(1) as pool:
         first = torch.rand(1)
-        with turns.stepping_aside():
+        with lock.lock_released():
             assert pool.submit(draw).result(60) == draw()
         assert torch.equal(torch.cat([first, torch.rand(1)]), wanted)
 
 
 def test_a_thread_that_is_kept_waiting_says_why(monkeypatch):
-    monkeypatch.setattr(turns, "_PATIENCE_SECONDS", 0.01)
-    with ThreadPoolExecutor(1) as pool, turns.turn(), warnings.catch_warnings():
+    monkeypatch.setattr(lock, "_PATIENCE_SECONDS", 0.01)
+    with ThreadPoolExecutor(1) as pool, lock.global_state_lock(), warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
         error = pool.submit(tt.sample, _function(), seed=0).exception(60)
-    assert "use processes" in str(error) and not turns._queue.threads
+    assert "use processes" in str(error) and not lock._queue.threads

@@ -24,7 +24,7 @@ from torchtemper.utils.flattening import rebuild
 @pytest.fixture
 def traces(monkeypatch):
     made = []
-    monkeypatch.setattr(compiler, "_recipes", OrderedDict())
+    monkeypatch.setattr(compiler, "_cache", OrderedDict())
     monkeypatch.setattr(compiler, "_compile", lambda t, inputs: made.append(t) or t.module)
     monkeypatch.setattr(compiler.Compiler, "attempt_simd", lambda *_: None)
     return made

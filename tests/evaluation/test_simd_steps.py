@@ -21,7 +21,7 @@ from torchtemper.problems import neal
 @pytest.fixture(autouse=True)
 def _without_inductor(monkeypatch):
     """What is left to Inductor runs as its traced graph, and the bookkeeping eagerly."""
-    monkeypatch.setattr(compiler, "_recipes", OrderedDict())
+    monkeypatch.setattr(compiler, "_cache", OrderedDict())
     monkeypatch.setattr(compiler, "_compile", lambda traced, inputs: traced.module)
     monkeypatch.setattr(
         Executor, "bookkeeping", lambda _, path, fn, *arguments: fn(path, *arguments)
@@ -146,7 +146,7 @@ def test_a_wrong_kernel_is_not_used_even_where_no_move_is_accepted(monkeypatch):
     z, kernel = torch.zeros(64, 1), tt.HMC(1.0, 2, adapt=False)
     (_, acceptance, *_), names = step(target, kernel, z, True)
     assert names == {"_integrate"} and acceptance.median() < 1e-3
-    monkeypatch.setattr(compiler, "_recipes", OrderedDict())
+    monkeypatch.setattr(compiler, "_cache", OrderedDict())
     monkeypatch.setitem(elementwise.FORMS, "sqrt", elementwise.Form("1.01f * vsqrt({})"))
     assert not step(target, kernel, z, True)[1] & {"_integrate", "_loop", "_evaluate"}
 

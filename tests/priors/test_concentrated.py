@@ -8,7 +8,7 @@ from support import assert_log_z, assert_within, quietly
 from torch import distributions as D
 
 import torchtemper as tt
-from torchtemper.priors import laws
+from torchtemper.priors import unconstrained
 from torchtemper.problems import shapes
 
 FAMILIES = {
@@ -22,7 +22,7 @@ FAMILIES = {
 def worst_error(family, a, moderate=False):
     """In float32, against PyTorch's `log_prob` in float64."""
     a = torch.tensor(a)
-    law, exact = (laws.law_of(FAMILIES[family](b), b) for b in (a, a.double()))
+    law, exact = (unconstrained.unconstrain(FAMILIES[family](b), b) for b in (a, a.double()))
     law.moderate, z = moderate, law.draw((200,))
     x, log_jacobian = exact.support.forward(z.double())
     wanted = exact.distribution.log_prob(x) + log_jacobian

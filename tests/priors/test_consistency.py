@@ -10,7 +10,7 @@ from torch import distributions as D
 import torchtemper as tt
 from torchtemper import Ordered, Truncated
 from torchtemper.priors.consistency import TRUSTED, check_draws
-from torchtemper.priors.scipy_laws import ScipyLaw
+from torchtemper.priors.scipy_frozen import ScipyFrozen
 from torchtemper.priors.space import Space
 
 T = torch.tensor
@@ -36,7 +36,7 @@ def test_a_valid_prior_passes(prior):
 
 
 def test_every_family_that_is_trusted_is_tested():
-    assert set(TRUSTED) - {ScipyLaw} <= {type(prior) for prior in VALID}
+    assert set(TRUSTED) - {ScipyFrozen} <= {type(prior) for prior in VALID}
 
 
 class Mismatched:

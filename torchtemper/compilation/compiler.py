@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.compilation.agreement import check_agreement
-from torchtemper.compilation.recipes import Recipe, keep
+from torchtemper.compilation.graph_cache import CachedGraph, store
 from torchtemper.compilation.signature import Signature
 from torchtemper.compilation.simd.functions import RowSum, SimdFunction
 from torchtemper.compilation.simd.toolchain import ToolchainError
@@ -34,7 +34,7 @@ _OPTIONS = {
 }
 _log = logging.getLogger("torchtemper")
 _graphs: OrderedDict[Hashable, TensorFunction] = OrderedDict()
-_recipes: OrderedDict[Hashable, Any] = OrderedDict()
+_cache: OrderedDict[Hashable, Any] = OrderedDict()
 
 
 class Compiler:
@@ -83,13 +83,13 @@ class Compiler:
         self, fn: RandomFunction, inputs: Sequence[Tensor], own: Sequence[bool], fixed: int = 0
     ) -> SimdFunction | None:
         """`fn` compiled for any number of particles, or None if the SIMD back end cannot."""
-        return self._by_simd(lambda: SimdFunction(_recipes, fn, inputs, own, fixed))
+        return self._by_simd(lambda: SimdFunction(_cache, fn, inputs, own, fixed))
 
     def attempt_row_sum(
         self, fn: RandomFunction, points: Sequence[Tensor], rows: Sequence[Tensor]
     ) -> RowSum | None:
         """`fn`, a sum over `rows`, compiled for any number of points, or None likewise."""
-        return self._by_simd(lambda: RowSum(_recipes, fn, points, rows))
+        return self._by_simd(lambda: RowSum(_cache, fn, points, rows))
 
     def _by_simd(self, build: Callable[[], T]) -> T | None:
         if self.failure is None and self._toolchain_fault is None:
@@ -124,23 +124,23 @@ def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomF
     with Signature(inputs) as signature:
         expected = fn(Generator(device).manual_seed(0), *inputs)
     key = (signature.key(expected), whole, torch.get_num_threads())
-    recipe = _recipes.get(key) or _make_recipe(fn, inputs, signature, whole)
-    graph, noise, constants = recipe.graph, recipe.noise, recipe.constants_of(signature)
+    cached = _cache.get(key) or _make_graph(fn, inputs, signature, whole)
+    graph, noise, constants = cached.graph, cached.noise, cached.constants_of(signature)
     replayed = noise.in_order(Generator(device).manual_seed(0))
     check_agreement(graph(*replayed, *constants, *inputs), expected)  # on these data too
-    if recipe.reusable:
-        keep(_recipes, key, recipe)
+    if cached.reusable:
+        store(_cache, key, cached)
     return lambda generator, *args: graph(*noise.draw(generator), *constants, *args)
 
 
-def _make_recipe(
+def _make_graph(
     fn: RandomFunction, inputs: Sequence[Tensor], signature: Signature, whole: bool
-) -> Recipe[TensorFunction]:
+) -> CachedGraph[TensorFunction]:
     traced = trace(lambda *args: fn(None, *args), inputs)
     if whole and traced.calls(aten_operation("linalg_check_errors")):
         raise NotImplementedError("it can raise, and a second try with other noise would be biased")
     graph = with_pulses(lambda: _compile(traced, inputs), inputs[0].device)
-    return Recipe.of(graph, traced, signature)
+    return CachedGraph.of(graph, traced, signature)
 
 
 def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:
@@ -158,5 +158,5 @@ def _compile(traced: Trace, inputs: Sequence[Tensor]) -> TensorFunction:
             dynamic_shapes="from_example_inputs",
             options={"config_patches": options},
         )
-        keep(_graphs, key, graph)
+        store(_graphs, key, graph)
     return _graphs[key]

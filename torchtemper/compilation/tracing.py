@@ -1,4 +1,4 @@
-"""Record a function of tensors, gradients included, as a graph that holds no data."""
+"""Trace a function of tensors, gradients included, as a graph that holds no data."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.compilation.formulas import BATCH_FORMULAS, FORMULAS, in_memory
-from torchtemper.compilation.recording import drop_unused, is_random, record
+from torchtemper.compilation.real_tracing import drop_unused, is_random, real_trace
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import without_validation
 from torchtemper.utils.torch_internals import fake_trace
@@ -79,12 +79,12 @@ class Trace:
 
 
 def is_tracing() -> bool:
-    """The code is being recorded, so many small operations will cost no more than one."""
+    """The code is being traced, so many small operations will cost no more than one."""
     return _tracing.get() is not None
 
 
 def is_tracing_batch() -> bool:
-    """It is being recorded for a whole batch, whose vectors will lie along the last axes."""
+    """It is being traced for a whole batch, whose vectors will lie along the last axes."""
     return _tracing.get() == "batch"
 
 
@@ -122,7 +122,7 @@ def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> T
     token = _tracing.set("batch" if batch else "particle")
     try:
         with without_validation(), seeded(0, 0, inputs[0].device):
-            graph, captured = (_record_batch if batch else record)(fn, inputs)
+            graph, captured = (_trace_batch if batch else real_trace)(fn, inputs)
     finally:
         _tracing.reset(token)
     drop_unused(graph)
@@ -130,7 +130,7 @@ def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> T
     return Trace(graph, _lift_noise(graph), constants, literals)
 
 
-def _record_batch(
+def _trace_batch(
     fn: TensorFunction, inputs: Sequence[Tensor]
 ) -> tuple[torch.fx.Graph, dict[str, Tensor]]:
     # Fake tensors make a detour through NumPy fail, where real ones would freeze its result.

@@ -109,7 +109,7 @@ def chains_far_below(masses: ModeMasses, z: Tensor, log_density: Tensor) -> list
     """For a run with no log Z, from equally weighted draws `z` and their log densities.
 
     The log of the mass that draws stand for is their mean log density plus their entropy, and no
-    law has more entropy than independent normals of the same variances.
+    distribution has more entropy than independent normals of the same variances.
     """
     entropy = 0.5 * (2 * math.pi * math.e * to_float64(z).var(0)).log().sum()
     most, (found, error) = float(to_float64(log_density).mean() + entropy), masses.total

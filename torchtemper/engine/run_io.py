@@ -20,9 +20,9 @@ from torchtemper.serialization.records import contents, unpack
 from torchtemper.serialization.storage import FilePath
 from torchtemper.targets.base import Target
 from torchtemper.utils.checks import TemperWarning
+from torchtemper.utils.global_state_lock import let_others_run
 from torchtemper.utils.heartbeat import Heartbeat, beating
 from torchtemper.utils.randomness import stream_of
-from torchtemper.utils.turns import let_others_run
 
 CheckpointLike: TypeAlias = FilePath | Checkpoint | None
 

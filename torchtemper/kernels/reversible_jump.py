@@ -66,8 +66,8 @@ class ReversibleJump(MetropolisHastings):
         if not callable(active):
             raise TypeError(f"active must be a function of the points, not {active!r}.")
         self.propose, self.active, self.padding = propose, active, dict(padding or {})
-        for name, law in self.padding.items():
-            checks.instance(f"padding[{name!r}]", law, Distribution, "Normal(0.0, 1.0)")
+        for name, distribution in self.padding.items():
+            checks.instance(f"padding[{name!r}]", distribution, Distribution, "Normal(0.0, 1.0)")
 
     def bind(self, path: Path, columns: Sequence[int] | None = None) -> Self:
         space = path.target.space
@@ -76,16 +76,16 @@ class ReversibleJump(MetropolisHastings):
         names = self._masks(space.points(probe_points(space)[0]))
         if unused := set(self.padding) - set(names):
             raise ValueError(f"padding names {sorted(unused)}, for which active gives no mask.")
-        laws = {name: self._padding_law(space, name) for name in names}
+        distributions = {name: self._padding_distribution(space, name) for name in names}
         # Where the padding's density is its prior at every β, redrawing all of it costs nothing.
         free = set(names) - set(self.padding) if isinstance(path, GeometricPath) else set()
         twin = copy.copy(self)
-        twin.update = functools.partial(self._jump, laws, free)
+        twin.update = functools.partial(self._jump, distributions, free)
         return MetropolisHastings.bind(twin, path, columns)
 
     def _jump(
         self,
-        laws: dict[str, Distribution],
+        distributions: dict[str, Distribution],
         free: set[str],
         points: Points,
         beta: Tensor,
@@ -97,15 +97,16 @@ class ReversibleJump(MetropolisHastings):
             raise TypeError("ReversibleJump's propose must return (a dict of points, log factor).")
         moved, log_factor = {**points, **answer[0]}, torch.zeros_like(beta)
         before, after = self._masks(points), self._masks(moved)
-        for name, law in laws.items():
+        for name, distribution in distributions.items():
             with host_fallback(beta.device):
-                old, fresh = points[name], law.sample(beta.shape)
+                old, fresh = points[name], distribution.sample(beta.shape)
             born, dead = ~before[name], ~after[name]
             if name not in free:
                 born, dead = born & after[name], dead & before[name]
             moved[name] = torch.where(after[name], moved[name], torch.where(dead, fresh, old))
             log_factor += sum_each(
-                torch.where(born, law.log_prob(old), 0) - torch.where(dead, law.log_prob(fresh), 0)
+                torch.where(born, distribution.log_prob(old), 0)
+                - torch.where(dead, distribution.log_prob(fresh), 0)
             )
         return moved, log_factor + answer[1]
 
@@ -125,14 +126,14 @@ class ReversibleJump(MetropolisHastings):
                 )
         return dict(masks)
 
-    def _padding_law(self, space: Space, name: str) -> Distribution:
+    def _padding_distribution(self, space: Space, name: str) -> Distribution:
         site, factor = next((s, f) for f in space.factors for s in f.sites if s.name == name)
         if name in self.padding:
             factor = Fixed(name, self.padding[name], site.shape, space.like)
-        law = factor.law.distribution if isinstance(factor, Fixed) else None
-        if law is None or law.event_shape:
+        distribution = factor.unconstrained.distribution if isinstance(factor, Fixed) else None
+        if distribution is None or distribution.event_shape:
             raise ValueError(
                 f"The padding of {name!r} must be drawn entry by entry, and its prior cannot be. "
                 f"Pass padding={{{name!r}: a scalar distribution that resembles the prior}}."
             )
-        return law
+        return distribution

@@ -111,4 +111,6 @@ def _survey(source: Source, module: nn.Module, ndim: int, keys: list[Key], scale
 def _feature_axis(module: nn.Module, layer: int, ndim: int) -> int:
     """The last axis, or that of channels if the first or last `layer` is a convolution."""
     layers = [part for part in module.modules() if next(part.parameters(False), None) is not None]
-    return min(1, ndim - 1) if isinstance(layers[layer], nn.modules.conv._ConvNd) else ndim - 1
+    convolution = nn.Conv1d | nn.Conv2d | nn.Conv3d
+    transposed = nn.ConvTranspose1d | nn.ConvTranspose2d | nn.ConvTranspose3d
+    return min(1, ndim - 1) if isinstance(layers[layer], convolution | transposed) else ndim - 1

@@ -11,6 +11,7 @@ from torchtemper.nn.model import Model
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils.fallback import host_fallback
+from torchtemper.utils.torch_internals import parameter_reset
 from torchtemper.utils.trees import map_leaves
 
 _LAZY_ROWS = 4096  # of a large dataset: they fix a noise scale to about 1%
@@ -27,7 +28,7 @@ def fresh_weights(network: Network, n: int) -> dict[str, Tensor]:
     parameters = {name: module.get_parameter(name) for name in network.shapes}
     sampled = {id(parameter) for parameter in parameters.values()}
     resets = [
-        getattr(part, "reset_parameters", None) or getattr(part, "_reset_parameters", None)
+        parameter_reset(part)
         for part in reversed(list(module.modules()))
         if any(id(parameter) in sampled for parameter in part.parameters())
     ]

@@ -28,6 +28,7 @@ from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.flattening import over_chunks
 from torchtemper.utils.precision import to_device, to_like
 from torchtemper.utils.scopes import without_validation
+from torchtemper.utils.torch_internals import LossModule
 from torchtemper.utils.trees import leaves, map_leaves, map_tensors
 
 _ROUNDINGS = 4  # of the largest y: a noise below this is the arithmetic's, and not the data's
@@ -182,7 +183,7 @@ def as_likelihood(likelihood: Any, output: Any, layout: Layout, like: Tensor) ->
             "likelihood must be an object such as GaussianLikelihood(), a function from the output "
             f"to a distribution, or a function of the output and y, not {likelihood!r}."
         )
-    if isinstance(likelihood, nn.modules.loss._Loss):
+    if isinstance(likelihood, LossModule):
         raise TypeError(
             f"{type(likelihood).__name__} is a loss, not a log likelihood. Use GaussianLikelihood, "
             "BernoulliLikelihood or CategoricalLikelihood."

@@ -6,9 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 
-from torchtemper.utils.torch_internals import pytree
+from torchtemper.utils.torch_internals import NormWithStatistics, pytree
 
 BATCHES = 10
 """How many of the last training batches give a draw's statistics."""
@@ -17,9 +16,11 @@ Call = tuple[tuple[Any, ...], dict[str, Any], torch.dtype | None]
 """The arguments of a forward pass, and the dtype of its autocast if it had one."""
 
 
-def tracking_layers(model: nn.Module) -> list[_NormBase]:
+def tracking_layers(model: nn.Module) -> list[NormWithStatistics]:
     """The normalisation layers that keep running statistics."""
-    return [m for m in model.modules() if isinstance(m, _NormBase) and m.track_running_stats]
+    return [
+        m for m in model.modules() if isinstance(m, NormWithStatistics) and m.track_running_stats
+    ]
 
 
 @contextmanager
@@ -36,7 +37,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def fresh_statistics(
-    model: nn.Module, layers: Iterable[_NormBase], run_batches: Callable[[], Any]
+    model: nn.Module, layers: Iterable[NormWithStatistics], run_batches: Callable[[], Any]
 ) -> Iterator[None]:
     """Inside, `layers` hold the averages over the passes that `run_batches` makes of `model`.
 

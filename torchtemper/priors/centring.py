@@ -40,13 +40,13 @@ class Recentred(Factor):
 
     def evaluate(self, parts: list[Tensor], values: Values) -> tuple[Tensor, Tensor | float]:
         def one(v: Tensor, *parents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            law = self.written.law(*parents)
-            form: Any = location_scale(law)
+            unconstrained = self.written.unconstrained(*parents)
+            form: Any = location_scale(unconstrained)
             u, log_det = form.forward(v, self.centring)
             z, log_volume = form.place(u)[None], log_det + form.log_volume()
-            x, log_jacobian = law.support.forward(z)
+            x, log_jacobian = unconstrained.support.forward(z)
             if form.standard is None:
-                density = law.log_density(z, x, log_jacobian)[0] + log_volume
+                density = unconstrained.log_density(z, x, log_jacobian)[0] + log_volume
             else:
                 density = form.standard.log_prob(u).sum() + log_det
             # Where z overflows, so that it names no point, the log Jacobian says so.
@@ -123,14 +123,14 @@ def _can_recentre(factor: Conditional, values: Values) -> bool:
 
 def _form(factor: Conditional, values: Values) -> Any:
     """That of the first point."""
-    return location_scale(factor.law(*(parent[0] for parent in factor.inputs(values))))
+    return location_scale(factor.unconstrained(*(parent[0] for parent in factor.inputs(values))))
 
 
 def _each(factor: Conditional, fn: Callable[..., Any], values: Values, *rows: Tensor) -> Any:
     """`fn(form, *row)` for each point, with the location and scale that its parents give."""
 
     def one(parents: list[Tensor], *row: Tensor) -> Any:
-        return fn(location_scale(factor.law(*parents)), *row)
+        return fn(location_scale(factor.unconstrained(*parents)), *row)
 
     return torch.vmap(one)(factor.inputs(values), *rows)
 
@@ -182,7 +182,7 @@ def _fit_centring(factor: Recentred, v: Tensor, gradient: Tensor, values: Values
 
 
 def _local_variance(form: LocationScale, u: Tensor) -> Tensor:
-    """The variance of the normal whose log density has the standard law's gradient at `u`."""
+    """The variance of the normal whose log density has the standard form's gradient at `u`."""
     if isinstance(form.standard, D.StudentT | D.Cauchy):
         df = getattr(form.standard, "df", 1.0)
         return (df + u * u) / (df + 1)

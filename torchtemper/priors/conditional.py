@@ -10,8 +10,8 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchtemper.priors.factors import Factor, Values, prepared, score, site_of
-from torchtemper.priors.laws import Law, law_of
 from torchtemper.priors.supports import Integers
+from torchtemper.priors.unconstrained import Unconstrained, unconstrain
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import without_validation
 from torchtemper.utils.torch_internals import set_batch_shape
@@ -26,7 +26,7 @@ class Conditional(Factor):
     ) -> None:
         self.name, self.fn, self.shape, self.like = name, fn, shape, like
         self.parents = parents_of(name, fn, list(values))
-        site = site_of(name, self.law(*(values[parent][0] for parent in self.parents)))
+        site = site_of(name, self.unconstrained(*(values[parent][0] for parent in self.parents)))
         try:
             torch.vmap(self._parameters)(*self.inputs(values))
         except RuntimeError as error:
@@ -46,20 +46,22 @@ class Conditional(Factor):
     def draw(self, n: int, values: Values) -> list[Tensor]:
         try:
             with checked_ranges(self.like.device):
-                law = law_of(self._stacked(n, values), self.like)
-                z = law.draw(())
-                claimed = score(law, z, self.sites[0].dtype)[1]
+                unconstrained = unconstrain(self._stacked(n, values), self.like)
+                z = unconstrained.draw(())
+                claimed = score(unconstrained, z, self.sites[0].dtype)[1]
             if torch.allclose(claimed, self.evaluate([z], dict(values))[0], 1e-3, 1e-3):
                 return [z]
         except (RuntimeError, ValueError, IndexError):
             pass
         # Its parameters do not stack along a new first axis, so it is drawn point by point.
         points = zip(*self.inputs(values), strict=True)
-        return [torch.stack([self.law(*parents).draw(()) for parents in points])]
+        return [torch.stack([self.unconstrained(*parents).draw(()) for parents in points])]
 
     def evaluate(self, parts: list[Tensor], values: Values) -> tuple[Tensor, Tensor | float]:
         def one(z: Tensor, *parents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            x, log_density, log_jacobian = score(self.law(*parents), z[None], self.sites[0].dtype)
+            x, log_density, log_jacobian = score(
+                self.unconstrained(*parents), z[None], self.sites[0].dtype
+            )
             return x[0], log_density[0], (torch.zeros_like(log_density) + log_jacobian)[0]
 
         values[self.name], density, jacobian = torch.vmap(one)(parts[0], *self.inputs(values))
@@ -67,7 +69,7 @@ class Conditional(Factor):
 
     def coordinates(self, values: Values, like: Tensor) -> list[Tensor]:
         def one(x: Tensor, *parents: Tensor) -> Tensor:
-            return self.law(*parents).support.inverse(x[None])[0]
+            return self.unconstrained(*parents).support.inverse(x[None])[0]
 
         return [torch.vmap(one)(values[self.name].to(like), *self.inputs(values))]
 
@@ -83,14 +85,14 @@ class Conditional(Factor):
             )
         return prepared(self.name, source, self.shape, self.like)
 
-    def law(self, *parents: Tensor) -> Law:
-        return law_of(self._distribution(*parents), self.like)
+    def unconstrained(self, *parents: Tensor) -> Unconstrained:
+        return unconstrain(self._distribution(*parents), self.like)
 
     def _parameters(self, *parents: Tensor) -> list[Tensor]:
         return tensors_in(self._distribution(*parents))
 
     def _bounds(self, *parents: Tensor) -> tuple[Tensor, Tensor]:
-        support: Any = self.law(*parents).support
+        support: Any = self.unconstrained(*parents).support
         return support.low, support.high
 
     def _stacked(self, n: int, values: Values) -> Distribution:

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.factors import Factor, Fixed, Values
 from torchtemper.priors.ordered import Ordered
-from torchtemper.priors.scipy_laws import ScipyLaw
+from torchtemper.priors.scipy_frozen import ScipyFrozen
 from torchtemper.priors.space import Space
 from torchtemper.priors.truncated import Truncated
 from torchtemper.utils.precision import to_float64
@@ -39,7 +39,7 @@ TRUSTED: tuple[type, ...] = (
     *(D.Normal, D.LogNormal, D.HalfNormal, D.Cauchy, D.HalfCauchy, D.StudentT, D.Laplace),
     *(D.Uniform, D.Exponential, D.Gamma, D.Chi2, D.InverseGamma, D.Beta, D.Dirichlet, D.Pareto),
     *(D.MultivariateNormal, D.LKJCholesky, D.Bernoulli, D.Categorical, D.Poisson, D.Binomial),
-    ScipyLaw,
+    ScipyFrozen,
 )
 
 LogDensity = Callable[[Tensor], Tensor]
@@ -92,7 +92,7 @@ def _calls(fn: Callable[[], object]) -> int:
 def _source(factor: Factor, example: Values) -> object:
     if isinstance(factor, Conditional):
         return factor.fn(**{parent: example[parent][0] for parent in factor.parents})
-    return factor.law.distribution if isinstance(factor, Fixed) else None
+    return factor.unconstrained.distribution if isinstance(factor, Fixed) else None
 
 
 def _is_trusted(source: object) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from torchtemper.priors.scipy_laws import from_scipy, is_scipy
+from torchtemper.priors.scipy_frozen import from_scipy, is_scipy
 from torchtemper.utils.precision import to_float64
 from torchtemper.utils.torch_internals import set_validation
 from torchtemper.utils.trees import map_tensors, tensors_in
@@ -57,18 +57,20 @@ def scalar_base(user: str, base: Any) -> Any:
     return base
 
 
-def like_of(law: D.Distribution) -> Tensor:
+def like_of(distribution: D.Distribution) -> Tensor:
     """An empty tensor with the dtype and device of the parameters."""
-    held = next((t for t in tensors_in(law) if t.is_floating_point()), None)
+    held = next((t for t in tensors_in(distribution) if t.is_floating_point()), None)
     if held is None:
         return torch.empty(0, device=torch.get_default_device())
     return torch.empty(0, dtype=held.dtype, device=held.device)
 
 
-def in_float64(law: D.Distribution) -> Any:
+def in_float64(distribution: D.Distribution) -> Any:
     """A copy in float64 that checks nothing."""
     unchecked = functools.partial(set_validation, enabled=False)
-    return map_tensors(lambda t: to_float64(t) if t.is_floating_point() else t, law, unchecked)
+    return map_tensors(
+        lambda t: to_float64(t) if t.is_floating_point() else t, distribution, unchecked
+    )
 
 
 def surely(condition: Tensor) -> bool:

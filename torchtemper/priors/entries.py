@@ -19,7 +19,7 @@ from torchtemper.priors.conditional import parents_of
 from torchtemper.priors.distributions import standardized
 from torchtemper.priors.factors import Values
 from torchtemper.priors.improper import refuse_improper
-from torchtemper.priors.scipy_laws import is_scipy
+from torchtemper.priors.scipy_frozen import is_scipy
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import to_device, to_like
 from torchtemper.utils.randomness import seeded
@@ -125,11 +125,11 @@ class Entries:
                 refuse_improper(name, made)
             self._add_sampled(name, Dependent(roots, call), made, example)
 
-    def _add_sampled(self, name: str, entry: Any, law: Any, example: Values) -> None:
+    def _add_sampled(self, name: str, entry: Any, distribution: Any, example: Values) -> None:
         self.sampled[name], drawn = entry, Values()
         with contextlib.suppress(Exception):  # `Space` says what is wrong with it
             if self._draws:
-                x = law.sample(Size((1,)))
+                x = distribution.sample(Size((1,)))
                 drawn = x if isinstance(x, dict) else {name: x}
                 example |= {key: self._tensor(key, x[0]) for key, x in drawn.items()}
         self._names += drawn or [name]
@@ -192,8 +192,8 @@ def _is_function(source: Any) -> bool:
 def _widest(prior: Any) -> Tensor:
     """An empty tensor in the widest dtype of the prior's distributions, on their device."""
     sources = prior.values() if isinstance(prior, Mapping) else [prior]
-    laws = [source for source in sources if isinstance(source, Distribution)]
-    held = [t for t in tensors_in(laws) if t.is_floating_point()]
+    distributions = [source for source in sources if isinstance(source, Distribution)]
+    held = [t for t in tensors_in(distributions) if t.is_floating_point()]
     devices = [t.device for t in held if not t.is_cpu] or [torch.device("cpu")]
     dtypes = {t.dtype for t in held} or {torch.get_default_dtype()}
     dtype = torch.float64 if torch.float64 in dtypes else torch.float32

@@ -10,8 +10,8 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
-from torchtemper.priors.laws import Law, law_of
 from torchtemper.priors.supports import Support
+from torchtemper.priors.unconstrained import Unconstrained, unconstrain
 from torchtemper.utils.torch_internals import set_validation
 from torchtemper.utils.trees import map_tensors
 
@@ -54,15 +54,17 @@ class Fixed(Factor):
     """A distribution, broadcast to `shape` if one is given."""
 
     def __init__(self, name: str, source: Distribution, shape: Size | None, like: Tensor) -> None:
-        self.law = law_of(prepared(name, source, shape, like), like, fixed=True)
-        self.sites = [site_of(name, self.law)]
+        self.unconstrained = unconstrain(prepared(name, source, shape, like), like, fixed=True)
+        self.sites = [site_of(name, self.unconstrained)]
 
     def draw(self, n: int, values: Values) -> list[Tensor]:
-        return [self.law.draw((n,))]
+        return [self.unconstrained.draw((n,))]
 
     def evaluate(self, parts: list[Tensor], values: Values) -> tuple[Tensor, Tensor | float]:
         site = self.sites[0]
-        values[site.name], log_density, log_jacobian = score(self.law, parts[0], site.dtype)
+        values[site.name], log_density, log_jacobian = score(
+            self.unconstrained, parts[0], site.dtype
+        )
         return log_density, log_jacobian
 
 
@@ -93,14 +95,19 @@ def prepared(name: str, source: Distribution, shape: Size | None, like: Tensor) 
     return copy
 
 
-def site_of(name: str, law: Law) -> Site:
-    dtype = law.like.dtype
-    if law.support.discrete and not (example := law.distribution.sample()).is_floating_point():
+def site_of(name: str, unconstrained: Unconstrained) -> Site:
+    dtype = unconstrained.like.dtype
+    if (
+        unconstrained.support.discrete
+        and not (example := unconstrained.distribution.sample()).is_floating_point()
+    ):
         dtype = example.dtype
-    return Site(name, law.shape, dtype, law.support)
+    return Site(name, unconstrained.shape, dtype, unconstrained.support)
 
 
-def score(law: Law, z: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor | float]:
-    x, log_jacobian = law.support.forward(z)
+def score(
+    unconstrained: Unconstrained, z: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor | float]:
+    x, log_jacobian = unconstrained.support.forward(z)
     x = x.to(dtype)
-    return x, law.log_density(z, x, log_jacobian), log_jacobian
+    return x, unconstrained.log_density(z, x, log_jacobian), log_jacobian

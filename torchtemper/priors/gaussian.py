@@ -51,8 +51,10 @@ def flat_gaussian(factors: list[Factor], in_one: bool) -> FlatGaussian | None:
     """The shortcut, if every factor is a `Normal` or a `LogNormal`."""
     normals = []
     for factor in factors:
-        law = factor.law.distribution if isinstance(factor, Fixed) else None
-        if law is None or type(law) not in (Normal, LogNormal):
+        distribution = factor.unconstrained.distribution if isinstance(factor, Fixed) else None
+        if distribution is None or type(distribution) not in (Normal, LogNormal):
             return None
-        normals.append(law.base_dist if isinstance(law, LogNormal) else law)
+        normals.append(
+            distribution.base_dist if isinstance(distribution, LogNormal) else distribution
+        )
     return FlatGaussian(normals, in_one)

@@ -1,4 +1,4 @@
-"""A law's flat coordinates as z = m + S u, where u hardly depends on the law's parameters.
+"""A prior's flat coordinates as z = m + S u, where u hardly depends on its parameters.
 
 Sampling z is the centred form of a hierarchy and sampling u the non-centred form. Between them,
 let the data on each element be like one normal observation y with precision λ. Then z given its
@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
-from torchtemper.priors.laws import Law
 from torchtemper.priors.supports import HalfLine, Interval, Support
 from torchtemper.priors.truncated import Truncated, flat_location
+from torchtemper.priors.unconstrained import Unconstrained
 from torchtemper.serialization.records import record
 
 
@@ -39,8 +39,8 @@ class LocationScale:
     """Independent elements, with S = diag(`scale`).
 
     Attributes:
-        standard: The exact law of u, if it has a simple one. It keeps the density accurate where
-            the scale is so small that z rounds to m.
+        standard: The exact distribution of u, if it has a simple one. It keeps the density
+            accurate where the scale is so small that z rounds to m.
     """
 
     loc: Tensor
@@ -117,10 +117,10 @@ class Multivariate(LocationScale):
         return root, _solve(root, _times(weighted, centring.loc - self.loc), upper=False)
 
 
-def location_scale(law: Law) -> LocationScale | None:
-    """The form of `law`, or None if its family has no location or scale in flat coordinates."""
-    source = law.distribution
-    if (exact := _exact(source, type(law.support), law.like)) is not None:
+def location_scale(unconstrained: Unconstrained) -> LocationScale | None:
+    """Its form, or None if its family has no location or scale in flat coordinates."""
+    source = unconstrained.distribution
+    if (exact := _exact(source, type(unconstrained.support), unconstrained.like)) is not None:
         return exact
     if isinstance(source, Truncated) and (half := flat_location(source)) is not None:
         return LocationScale(half[0], half[1] * torch.ones_like(half[0]))

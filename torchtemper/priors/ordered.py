@@ -29,8 +29,8 @@ class Ordered(Distribution):
     """A distribution of increasing vectors, such as cutpoints or the means of a mixture.
 
     It is `base`, given that its last axis increases: the density of `base` over the probability
-    that its draws are in order. For K elements of one law that is 1 / K!, and a draw is a sorted
-    draw of `base`. Otherwise it is found by quadrature.
+    that its draws are in order. For K elements of one distribution that is 1 / K!, and a draw is
+    a sorted draw of `base`. Otherwise it is found by quadrature.
 
     Args:
         base: A continuous distribution of scalars, whose last batch axis has the K elements.

@@ -23,37 +23,37 @@ _LOG_REACH = 80.0  # distances from exp(-80) to exp(80) are all that float32 hol
 _TINY = 1e-300
 
 
-def edges(law: Any) -> tuple[Any, Any]:
+def edges(dist: Any) -> tuple[Any, Any]:
     """The lower and upper bound of the support, each None if there is none."""
-    if isinstance(law, D.MixtureSameFamily):
-        low, high = edges(law.component_distribution)
+    if isinstance(dist, D.MixtureSameFamily):
+        low, high = edges(dist.component_distribution)
         return (
             low.amin(-1) if isinstance(low, Tensor) else low,
             high.amax(-1) if isinstance(high, Tensor) else high,
         )
-    return getattr(law.support, "lower_bound", None), getattr(law.support, "upper_bound", None)
+    return getattr(dist.support, "lower_bound", None), getattr(dist.support, "upper_bound", None)
 
 
-def has_tails(law: Any) -> bool:
+def has_tails(dist: Any) -> bool:
     """Whether `log_tails` can serve."""
-    if _formula(law) is _transformed:
-        return has_tails(law.base_dist)
-    if _formula(law) is _mixture:
-        return has_tails(law.component_distribution)
-    return _formula(law) is not _by_cdf or type(law).cdf is not D.Distribution.cdf
+    if _formula(dist) is _transformed:
+        return has_tails(dist.base_dist)
+    if _formula(dist) is _mixture:
+        return has_tails(dist.component_distribution)
+    return _formula(dist) is not _by_cdf or type(dist).cdf is not D.Distribution.cdf
 
 
-def log_tails(law: Any, x: Tensor) -> Tails:
+def log_tails(dist: Any, x: Tensor) -> Tails:
     """The two tails at any `x`, in the support or not."""
-    low, high = edges(law)
+    low, high = edges(dist)
     under, over = x == -math.inf, x == math.inf
     if low is not None:
-        under = x < low if law.support.is_discrete else x <= low
+        under = x < low if dist.support.is_discrete else x <= low
     if high is not None:
         over = x >= high
     inner = between(torch.zeros_like(x), low, high)  # keeps the unused branch's gradient finite
     x = torch.where(under | over, inner, x)
-    below, above = _formula(law)(law, x.floor() if law.support.is_discrete else x)
+    below, above = _formula(dist)(dist, x.floor() if dist.support.is_discrete else x)
     return (
         torch.where(under, -math.inf, torch.where(over, 0.0, below)),
         torch.where(under, 0.0, torch.where(over, -math.inf, above)),
@@ -75,23 +75,23 @@ def between(z: Tensor, low: Any, high: Any) -> Tensor:
 
 
 @torch.no_grad()
-def solve_tails(law: Any, wanted: Tails, low: Any, high: Any) -> Tensor:
+def solve_tails(dist: Any, wanted: Tails, low: Any, high: Any) -> Tensor:
     """The points between `low` and `high` that have the `wanted` tails, by bisection."""
     upper, z = wanted[1] < wanted[0], torch.zeros_like(wanted[0])
     for halvings in range(1, _BISECTIONS + 1):
-        below, above = log_tails(law, between(z, low, high))
+        below, above = log_tails(dist, between(z, low, high))
         short = torch.where(upper, above > wanted[1], below < wanted[0])
         z = z + (2 * short.to(z) - 1) * (_LOG_REACH / 2**halvings)
     return between(z, low, high)
 
 
-def _formula(law: Any) -> Callable[[Any, Tensor], Tails]:
+def _formula(dist: Any) -> Callable[[Any, Tensor], Tails]:
     """A family is told by its `log_prob`, since a subclass with its own has another density."""
-    return _FORMULAS.get(type(law).log_prob, _by_cdf)
+    return _FORMULAS.get(type(dist).log_prob, _by_cdf)
 
 
-def _by_cdf(law: Any, x: Tensor) -> Tails:
-    below = law.cdf(x)
+def _by_cdf(dist: Any, x: Tensor) -> Tails:
+    below = dist.cdf(x)
     return below.clamp(min=_TINY).log(), (1 - below).clamp(min=_TINY).log()
 
 
@@ -105,8 +105,8 @@ def _from_hazard(hazard: Tensor) -> Tails:
 
 
 def _symmetric(log_upper: Callable[[Tensor], Tensor]) -> Callable[[Any, Tensor], Tails]:
-    def tails(law: Any, x: Tensor) -> Tails:
-        z = (x - law.loc) / law.scale
+    def tails(dist: Any, x: Tensor) -> Tails:
+        z = (x - dist.loc) / dist.scale
         return _from_smaller(log_upper(torch.where(z > 0, z, -z)), z > 0)
 
     return tails
@@ -120,20 +120,20 @@ def _normal_upper(z: Tensor) -> Tensor:
     return torch.where(z < _ERFC_REACH, near, far)
 
 
-def _folded(law: Any, x: Tensor) -> Tails:
-    return _by_cdf(law, x)[0], math.log(2) + log_tails(law.base_dist, x)[1]
+def _folded(dist: Any, x: Tensor) -> Tails:
+    return _by_cdf(dist, x)[0], math.log(2) + log_tails(dist.base_dist, x)[1]
 
 
-def _transformed(law: Any, x: Tensor) -> Tails:
+def _transformed(dist: Any, x: Tensor) -> Tails:
     sign = torch.ones_like(x)
-    for transform in reversed(law.transforms):
+    for transform in reversed(dist.transforms):
         x, sign = transform.inv(x), sign * transform.sign
-    below, above = log_tails(law.base_dist, x)
+    below, above = log_tails(dist.base_dist, x)
     return torch.where(sign > 0, below, above), torch.where(sign > 0, above, below)
 
 
-def _mixture(law: Any, x: Tensor) -> Tails:
-    tails, logits = log_tails(law.component_distribution, x[..., None]), law.mixture_distribution
+def _mixture(dist: Any, x: Tensor) -> Tails:
+    tails, logits = log_tails(dist.component_distribution, x[..., None]), dist.mixture_distribution
     below, above = ((logits.logits + tail).logsumexp(-1) for tail in tails)
     return below, above
 
@@ -169,10 +169,10 @@ def _logit_beta_tails(a: Tensor, b: Tensor, u: Tensor) -> Tails:
     return _by_quadrature(log_density, u, a - (a + b) * p, (a + b) * p * (1 - p))
 
 
-def _student(law: Any, x: Tensor) -> Tails:
+def _student(dist: Any, x: Tensor) -> Tails:
     """2 asinh(t / √df) is the logit of a Beta(df / 2, df / 2) variable."""
-    u = 2 * ((x - law.loc) / (law.scale * law.df.sqrt())).asinh()
-    return _logit_beta_tails(law.df / 2, law.df / 2, u)
+    u = 2 * ((x - dist.loc) / (dist.scale * dist.df.sqrt())).asinh()
+    return _logit_beta_tails(dist.df / 2, dist.df / 2, u)
 
 
 _FORMULAS: dict[Any, Callable[[Any, Tensor], Tails]] = {

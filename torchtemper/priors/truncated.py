@@ -166,10 +166,10 @@ class Truncated(Distribution):
             )
 
 
-def flat_location(law: Truncated) -> tuple[Tensor, float] | None:
+def flat_location(distribution: Truncated) -> tuple[Tensor, float] | None:
     """About where the log of a half-distribution's distance from its edge lies, and how widely."""
-    one_sided = (law.low is None) != (law.high is None)
-    base = law.base
+    one_sided = (distribution.low is None) != (distribution.high is None)
+    base = distribution.base
     return (base.scale.log(), 1.0) if one_sided and type(base) in _SYMMETRIC else None
 
 

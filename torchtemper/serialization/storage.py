@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TypeAlias
 import torch
 from torch.serialization import get_crc32_options, set_crc32_options
 
-from torchtemper.utils.turns import borrowed
+from torchtemper.utils.global_state_lock import restoring
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -114,7 +114,7 @@ def _draft(path: Path, kind: str) -> Iterator[Path]:
 def _save(content: Any, file: BinaryIO) -> None:
     """`torch.save` with checksums. It hides an error of the file behind one of its own."""
     try:
-        with borrowed(get_crc32_options, set_crc32_options):
+        with restoring(get_crc32_options, set_crc32_options):
             set_crc32_options(True)
             torch.save(content, file)
     except RuntimeError as error:

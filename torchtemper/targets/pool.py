@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchtemper.targets.failures import Failures, add_point, value_of_failure
+from torchtemper.utils.global_state_lock import lock_released
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.precision import to_device, to_like
 from torchtemper.utils.trees import Points, leaves, map_leaves
-from torchtemper.utils.turns import stepping_aside
 
 _POLL_SECONDS = 0.5
 _MOST_TASKS = 128  # for one batch: enough to keep a large machine busy, and cheap to send
@@ -81,7 +81,7 @@ def point_by_point(
 def _run_in(pool: Executor, fn: Callable[[Points], Any], tasks: list[_Task]) -> list[_Outcome]:
     futures = []
     try:
-        with stepping_aside():
+        with lock_released():
             futures += [pool.submit(_run, fn, task) for task in tasks]
             return [outcome for future in futures for outcome in _awaited(future)]
     except (pickle.PicklingError, AttributeError, TypeError) as error:

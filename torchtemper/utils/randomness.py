@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchtemper.utils.turns import borrowed, turn
+from torchtemper.utils.global_state_lock import global_state_lock, restoring
 
 
 def stream_of(seed: int | None) -> int:
@@ -18,7 +18,7 @@ def stream_of(seed: int | None) -> int:
     Seeds are hashed so that runs with neighbouring seeds do not share their later streams.
     """
     if seed is None:
-        with turn():
+        with global_state_lock():
             seed = int(torch.randint(2**62, (), device="cpu"))
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
         raise ValueError(f"seed must be a non-negative integer or None, not {seed!r}.")
@@ -34,7 +34,7 @@ def seeded(stream: int, level: int, device: torch.device) -> Iterator[Generator]
     Other threads wait for their turn meanwhile.
     """
     own, forked = stream + 2 * level, stream + 2 * level + 1
-    with borrowed(lambda: _global_states(device), lambda states: _set_globals(device, states)):
+    with restoring(lambda: _global_states(device), lambda states: _set_globals(device, states)):
         torch.default_generator.manual_seed(forked)
         if device.type != "cpu":
             state = Generator(device).manual_seed(forked).get_state()

@@ -9,7 +9,7 @@ from torch.backends import cudnn
 from torch.distributions import Distribution
 
 from torchtemper.utils import torch_internals
-from torchtemper.utils.turns import borrowed
+from torchtemper.utils.global_state_lock import restoring
 
 # The tree of `fp32_precision` settings, parents first. One that is "none" follows its parent.
 _PARENTS = [("generic", "all"), ("cuda", "all"), ("mkldnn", "all")]
@@ -35,7 +35,7 @@ def plain_mode(device: torch.device) -> Iterator[None]:
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
     """Switch distributions' argument checks on or off."""
-    with borrowed(torch_internals.validates_by_default, Distribution.set_default_validate_args):
+    with restoring(torch_internals.validates_by_default, Distribution.set_default_validate_args):
         Distribution.set_default_validate_args(enabled)
         yield
 
@@ -48,7 +48,7 @@ def without_validation() -> AbstractContextManager[None]:
 @contextmanager
 def without_cudnn() -> Iterator[None]:
     """Switch cuDNN off. `cudnn.flags` would raise if the user has set an `fp32_precision`."""
-    with borrowed(lambda: cudnn.enabled, lambda value: setattr(cudnn, "enabled", value)):
+    with restoring(lambda: cudnn.enabled, lambda value: setattr(cudnn, "enabled", value)):
         cudnn.enabled = False
         yield
 

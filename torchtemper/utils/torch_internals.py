@@ -6,6 +6,7 @@ which turns off the feature that needs it. What a subclass inherits, such as a d
 `_validate_args` or a module's `_apply`, it uses through `self` as PyTorch's own subclasses do.
 """
 
+import copy
 import logging
 import pkgutil
 from collections.abc import Callable
@@ -207,3 +208,43 @@ def is_persistent(module: nn.Module, buffer: str) -> bool:
 def is_flat_parameter(parameter: Tensor) -> bool:
     """The older `FullyShardedDataParallel` marks its plain tensors, but not with their group."""
     return hasattr(parameter, "_fsdp_flattened") or hasattr(parameter, "_is_flat_param")
+
+
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_NORMS = (*_BATCH_NORMS, nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
+_OWN_NORMS = "recognising normalisation layers that are not PyTorch's own"
+BatchNorm = _find("torch.nn.modules.batchnorm:_BatchNorm", _OWN_NORMS, _BATCH_NORMS)
+NormWithStatistics = _find("torch.nn.modules.batchnorm:_NormBase", _OWN_NORMS, _NORMS)
+LossModule = _find("torch.nn.modules.loss:_Loss", "the refusal of a loss as a likelihood", ())
+
+
+def forward_hooks(module: nn.Module) -> list[dict[int, Any]]:
+    """The hooks that run before and after its `forward`."""
+    return [module._forward_pre_hooks, module._forward_hooks]
+
+
+def remove_forward_hook(module: nn.Module, key: int) -> None:
+    for hooks in (*forward_hooks(module), module._forward_pre_hooks_with_kwargs):
+        hooks.pop(key, None)
+
+
+def children_of(module: nn.Module) -> dict[str, nn.Module | None]:
+    """Unlike `named_children`, with repeats and empty slots."""
+    return module._modules
+
+
+def with_children(module: nn.Module, children: dict[str, nn.Module | None]) -> nn.Module:
+    """A shallow copy with these in place of its own."""
+    module = copy.copy(module)
+    module._modules = children
+    return module
+
+
+def uncompiled_module(module: nn.Module) -> nn.Module | None:
+    """The module inside a wrapper from `torch.compile`, or None if it is no such wrapper."""
+    return dict(module.named_children()).get("_orig_mod")
+
+
+def parameter_reset(module: nn.Module) -> Callable[[], None] | None:
+    """Attention and transformer layers keep this method private."""
+    return getattr(module, "reset_parameters", None) or getattr(module, "_reset_parameters", None)

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchtemper.utils.torch_internals import map_module
+
 Points: TypeAlias = Any
 """A batch of points as the user sees it: a tensor, or a dict of tensors, draws first."""
 
@@ -60,7 +62,7 @@ def map_tensors(
         if isinstance(item, Tensor):
             return fn(item)
         if isinstance(item, nn.Module):
-            return copy.deepcopy(item)._apply(fn)
+            return map_module(copy.deepcopy(item), fn)
         if isinstance(item, weakref.ref):
             return None  # a transform's cached inverse, which it rebuilds
         if type(item) in (list, tuple):

@@ -1,6 +1,6 @@
 """Make blocks of C++ into functions, of which those that recur share one.
 
-A Python loop over time steps is recorded as so many copies of its body. Their blocks differ only in
+A Python loop over time steps is traced as so many copies of its body. Their blocks differ only in
 their buffers and numbers, which go into a table. The compiler then sees the body once.
 """
 

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.compilation.agreement import check_agreement
-from torchtemper.compilation.recipes import Recipe, keep
+from torchtemper.compilation.graph_cache import CachedGraph, store
 from torchtemper.compilation.signature import Signature
 from torchtemper.compilation.simd import normals, toolchain
 from torchtemper.compilation.simd.kernel import SimdKernel, in_lanes
@@ -16,8 +16,8 @@ from torchtemper.compilation.simd.source import Role
 from torchtemper.compilation.tracing import Noise, RandomFunction, trace
 from torchtemper.utils.heartbeat import muted, with_pulses
 
-Recipes = OrderedDict[Hashable, Recipe[SimdKernel] | str]
-"""By signature, a recipe or the reason why there can be none, which is as slow to find."""
+KernelCache = OrderedDict[Hashable, CachedGraph[SimdKernel] | str]
+"""By signature, a kernel or the reason why there can be none, which is as slow to find."""
 
 BLOCK = 40
 """The most rows of data in a lane. Their activations then stay in the core's nearest caches."""
@@ -37,7 +37,7 @@ class SimdFunction:
     @muted("compiling")
     def __init__(
         self,
-        recipes: Recipes,
+        cache: KernelCache,
         fn: RandomFunction,
         inputs: Sequence[Tensor],
         own: Sequence[bool],
@@ -48,10 +48,10 @@ class SimdFunction:
         roles[self._free :] = [Role.PACKED] * fixed
         with Signature(probes := self._some(inputs, _PROBED)) as signature:
             expected = fn(Generator().manual_seed(0), *probes)
-        recipe = _recipe(recipes, signature, expected, fn, self._some(inputs, 1), roles)
-        self._kernel, self._noise = recipe.graph, recipe.noise
+        cached = _cached(cache, signature, expected, fn, self._some(inputs, 1), roles)
+        self._kernel, self._noise = cached.graph, cached.noise
         self.operations = self._kernel.operations
-        self._constants = recipe.constants_of(signature)
+        self._constants = cached.constants_of(signature)
         replayed = self._noise.in_order(Generator().manual_seed(0), n := len(probes[0]))
         got = self._kernel(n, 1, [*replayed, *self._constants, *self._packed(probes)])
         check_agreement(got, expected, by_particle=True)
@@ -93,7 +93,11 @@ class RowSum:
 
     @muted("compiling")
     def __init__(
-        self, recipes: Recipes, fn: RandomFunction, points: Sequence[Tensor], rows: Sequence[Tensor]
+        self,
+        cache: KernelCache,
+        fn: RandomFunction,
+        points: Sequence[Tensor],
+        rows: Sequence[Tensor],
     ) -> None:
         count, lanes = len(rows[0]), toolchain.lanes(points[0].dtype)
         self._parts = math.ceil(count / (lanes * BLOCK))
@@ -107,10 +111,10 @@ class RowSum:
             expected = fn(None, *probes, *rows)
         one = [t[:1].clone() for t in probes] + [t[self._picks[: self._block]] for t in rows]
         roles = [Role.POINT] * len(points) + [Role.BLOCK] * len(rows)
-        recipe = _recipe(recipes, signature, expected, fn, one, roles)
-        if recipe.noise.totals:
+        cached = _cached(cache, signature, expected, fn, one, roles)
+        if cached.noise.totals:
             raise NotImplementedError("a sum over rows that draws random numbers")
-        self._kernel, self._constants = recipe.graph, recipe.constants_of(signature)
+        self._kernel, self._constants = cached.graph, cached.constants_of(signature)
         check_agreement(self.bind(probes, rows)(*probes), expected, by_particle=True)
 
     def bind(
@@ -127,34 +131,34 @@ class RowSum:
         return lambda *given: kernel(given[0].shape[0], self._parts, given)
 
 
-def _recipe(
-    recipes: Recipes,
+def _cached(
+    cache: KernelCache,
     signature: Signature,
     expected: Sequence[Tensor],
     fn: RandomFunction,
     one: Sequence[Tensor],
     roles: list[Role],
-) -> Recipe[SimdKernel]:
+) -> CachedGraph[SimdKernel]:
     """That of `fn`, whose inputs for a single lane are `one`."""
     key = (signature.key(expected), *roles, *(tensor.shape for tensor in one))
-    if isinstance(recipe := recipes.get(key), str):
-        raise NotImplementedError(recipe)
-    if recipe is None:
+    if isinstance(cached := cache.get(key), str):
+        raise NotImplementedError(cached)
+    if cached is None:
         try:
-            recipe = _build(fn, one, roles, signature)
+            cached = _build(fn, one, roles, signature)
         except toolchain.ToolchainError:
             raise
         except Exception as error:
-            keep(recipes, key, str(error))
+            store(cache, key, str(error))
             raise
-        if recipe.reusable:
-            keep(recipes, key, recipe)
-    return recipe
+        if cached.reusable:
+            store(cache, key, cached)
+    return cached
 
 
 def _build(
     fn: RandomFunction, one: Sequence[Tensor], roles: list[Role], signature: Signature
-) -> Recipe[SimdKernel]:
+) -> CachedGraph[SimdKernel]:
     traced = trace(lambda *args: fn(None, *args), one, batch=False)
     drawn = traced.noise.draw(Generator())
     examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
@@ -165,7 +169,7 @@ def _build(
             normals.compiled()  # if this fails, it must not be in mid-run
         return SimdKernel(traced.graph, examples, roles)
 
-    return Recipe.of(with_pulses(build, one[0].device), traced, signature)
+    return CachedGraph.of(with_pulses(build, one[0].device), traced, signature)
 
 
 def _draw(noise: Noise, generator: Generator | None, n: int) -> list[Tensor]:

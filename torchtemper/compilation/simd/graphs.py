@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, GraphModule, Node
 
-from torchtemper.compilation.recording import drop_unused, record, run
+from torchtemper.compilation.real_tracing import drop_unused, real_trace, run
 from torchtemper.compilation.simd.decompositions import decompose
 from torchtemper.utils.torch_internals import aten_operation, schema_of
 
@@ -35,7 +35,7 @@ def in_core_operations(traced: Graph, examples: Sequence[Tensor]) -> Graph:
         pure = torch.func.functionalize(pure)
     else:
         _stack_selections(traced)
-    graph, captured = record(pure, examples, decompose)
+    graph, captured = real_trace(pure, examples, decompose)
     if captured:
         raise NotImplementedError("a decomposition with a tensor of its own")
     first: dict[str, Node] = {}

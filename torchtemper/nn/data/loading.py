@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, TensorDataset, default_collate, get_worker_info
 
+from torchtemper.utils.global_state_lock import restoring
 from torchtemper.utils.randomness import seeded
-from torchtemper.utils.turns import borrowed
 
 _HOST = torch.device("cpu")
 
@@ -103,8 +103,8 @@ class _Batches(Dataset[Any]):
             number = rows[0] if seed is None else seed
             if seed is not None or get_worker_info() is not None:
                 scopes.enter_context(seeded(number, 0, _HOST))
-            scopes.enter_context(borrowed(random.getstate, random.setstate))
-            scopes.enter_context(borrowed(np.random.get_state, np.random.set_state))
+            scopes.enter_context(restoring(random.getstate, random.setstate))
+            scopes.enter_context(restoring(np.random.get_state, np.random.set_state))
             random.seed(number)
             np.random.seed(number % 2**32)
             return self._collated(rows)

@@ -1,12 +1,12 @@
 """The batch-norm layers whose statistics belong to a draw, and not to the module."""
 
 from torch import Size
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchtemper.nn.forward.networks import STATISTICS, Network
+from torchtemper.utils.torch_internals import BatchNorm
 
 
-def sampled_norms(network: Network) -> dict[str, _BatchNorm]:
+def sampled_norms(network: Network) -> dict[str, BatchNorm]:
     """Those with running statistics that are not frozen, by the prefix of their buffers' names.
 
     A layer with no parameters of its own counts as frozen if any of the module's are.
@@ -16,7 +16,7 @@ def sampled_norms(network: Network) -> dict[str, _BatchNorm]:
     return {
         prefix: layer
         for prefix, layer in layers.items()
-        if isinstance(layer, _BatchNorm) and layer.track_running_stats
+        if isinstance(layer, BatchNorm) and layer.track_running_stats
         if nothing_frozen or f"{prefix}weight" in network.slots or f"{prefix}bias" in network.slots
     }
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchtemper.nn.data.batches import Key
 from torchtemper.nn.forward.outputs import PickOutput
-from torchtemper.utils.torch_internals import pytree
+from torchtemper.utils.torch_internals import forward_hooks, pytree, remove_forward_hook
 
 HALVES = (torch.float16, torch.bfloat16)
 
@@ -41,10 +41,10 @@ class PassInputs:
 def remove_hooks(module: nn.Module) -> list[Any]:
     """Take `PassInputs` and `PickOutput` off `module`, and return them."""
     removed = []
-    for hooks in (module._forward_pre_hooks, module._forward_hooks):
+    for hooks in forward_hooks(module):
         for key in [k for k, hook in hooks.items() if isinstance(hook, PassInputs | PickOutput)]:
-            removed.append(hooks.pop(key))
-            module._forward_pre_hooks_with_kwargs.pop(key, None)
+            removed.append(hooks[key])
+            remove_forward_hook(module, key)
     return removed
 
 

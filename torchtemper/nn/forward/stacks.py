@@ -8,6 +8,7 @@ from torch.nn.functional import conv2d
 
 from torchtemper.compilation.formulas import in_whole_vectors
 from torchtemper.compilation.tracing import is_tracing, is_tracing_batch, stored
+from torchtemper.utils.torch_internals import forward_hooks
 
 Weights = dict[str, Tensor]
 
@@ -110,7 +111,7 @@ def _plain_layers(module: nn.Module) -> dict[str, nn.Module]:
     """The layers by prefix, or none if a hook, a tie or work in place makes them more than that."""
     layers = {}
     for name, part in module.named_modules(remove_duplicate=False):
-        hooked = part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part)
+        hooked = any(forward_hooks(part)) or "forward" in vars(part)
         if hooked or getattr(part, "inplace", False):
             return {}
         if type(part) is not nn.Sequential:

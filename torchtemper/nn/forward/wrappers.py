@@ -1,6 +1,5 @@
 """Get a plain module out of the user's, and put weights back into either."""
 
-import copy
 from collections.abc import Collection, Mapping
 from itertools import chain
 from typing import Any
@@ -11,18 +10,18 @@ from torch import Tensor, nn
 from torchtemper.nn.forward.batch_norm import statistic_shapes
 from torchtemper.nn.forward.networks import Network, copy_of
 from torchtemper.utils.precision import to_like
+from torchtemper.utils.torch_internals import children_of, uncompiled_module, with_children
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
     """`module` without any compiled or data-parallel wrapper in it. The parameters are shared."""
     if isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel):
         return unwrapped(module.module)
-    if (original := dict(module.named_children()).get("_orig_mod")) is not None:
+    if (original := uncompiled_module(module)) is not None:
         return unwrapped(original)
-    children = {k: None if v is None else unwrapped(v) for k, v in module._modules.items()}
-    if any(child is not module._modules[name] for name, child in children.items()):
-        module = copy.copy(module)
-        module._modules = children
+    children = {k: None if v is None else unwrapped(v) for k, v in children_of(module).items()}
+    if any(child is not children_of(module)[name] for name, child in children.items()):
+        return with_children(module, children)
     return module
 
 

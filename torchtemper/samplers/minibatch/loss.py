@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.func import functional_call
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchtemper.nn.forward.batch_norm import sampled_norms, statistic_shapes
 from torchtemper.nn.forward.probing import first_rows
@@ -19,6 +18,7 @@ from torchtemper.samplers.minibatch.prior import SplitPrior
 from torchtemper.targets.base import Rows
 from torchtemper.utils.permutations import scattered
 from torchtemper.utils.precision import to_device
+from torchtemper.utils.torch_internals import BatchNorm
 from torchtemper.utils.trees import map_leaves
 
 LEAST_HELD_OUT = 8
@@ -49,7 +49,7 @@ class Loss:
         for layer in self._norms:
             layer.train()
             if isinstance(layer, nn.SyncBatchNorm):  # each rank has a chain of its own
-                layer.forward = types.MethodType(_BatchNorm.forward, layer)  # type: ignore[method-assign]
+                layer.forward = types.MethodType(BatchNorm.forward, layer)  # type: ignore[method-assign]
         for layer in self._module.modules():
             if isinstance(layer, nn.RNNBase):  # cuDNN has a backward pass only for training
                 layer.train().dropout = 0.0
@@ -97,7 +97,7 @@ class Loss:
             for rows in batches:
                 self._output(point, (rows if len(rows[-1]) > 1 else first_rows(rows))[:-2])
 
-        with fresh_statistics(self._module, self._norms, run):  # type: ignore[arg-type]
+        with fresh_statistics(self._module, self._norms, run):
             found = {k: self._module.get_buffer(k) for k in statistic_shapes(self.target.head)}
             like = self.target.space.like
             return point | {

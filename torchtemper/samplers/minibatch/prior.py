@@ -70,7 +70,7 @@ def is_hierarchical(space: Space, weights: Collection[str]) -> bool:
 
 
 def _of_one_scale(factor: Factor) -> Normal | None:
-    law = factor.law.distribution if isinstance(factor, Fixed) else None
+    law = factor.unconstrained.distribution if isinstance(factor, Fixed) else None
     if type(law) is not Normal:
         return None
     return law if compact(law.scale).min() == compact(law.scale).max() else None

@@ -13,9 +13,9 @@ from torchtemper.priors.distributions import standardized
 from torchtemper.priors.factors import Values
 from torchtemper.priors.improper import refuse_improper
 from torchtemper.utils.extras import need
+from torchtemper.utils.global_state_lock import global_state_lock
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.trees import map_tensors, tensors_in
-from torchtemper.utils.turns import turn
 
 
 class Untranslatable(ValueError):
@@ -33,7 +33,7 @@ class Statement:
     """
 
     kind: str
-    law: Any
+    dist: Any
     value: Tensor
     scale: Any
     mask: Any
@@ -42,11 +42,11 @@ class Statement:
     def log_density(self) -> Tensor:
         """Of each element. A masked one counts as zero, even if its value is NaN."""
         if self.mask is None:
-            return self.scale * self.law.log_prob(self.value)
+            return self.scale * self.dist.log_prob(self.value)
         mask = torch.as_tensor(self.mask, device=self.value.device)
-        kept = mask.reshape(mask.shape + (1,) * len(self.law.event_shape))
+        kept = mask.reshape(mask.shape + (1,) * len(self.dist.event_shape))
         value = torch.where(kept, self.value, self.value.nan_to_num(1.0))
-        return torch.where(mask, self.scale * self.law.log_prob(value), 0.0)
+        return torch.where(mask, self.scale * self.dist.log_prob(value), 0.0)
 
 
 class _Reached(BaseException):
@@ -73,12 +73,12 @@ class Program:
     def discover(self) -> dict[str, Statement]:
         """Run the model once, with latent values from the global generator."""
         self.example = {}
-        return self._run(lambda name, law: self.example.setdefault(name, law.sample()), None)
+        return self._run(lambda name, dist: self.example.setdefault(name, dist.sample()), None)
 
     def run(self, values: Values, until: str | None = None) -> dict[str, Statement]:
         """The statements, up to the one called `until`. Sites not in `values` take the example."""
 
-        def value_of(name: str, law: Any) -> Tensor:
+        def value_of(name: str, dist: Any) -> Tensor:
             if name not in self.example:
                 raise Untranslatable(
                     f"The site {name!r} appears in some runs of the model only. from_pyro needs "
@@ -97,7 +97,7 @@ class Program:
     def _run(self, value_of: Callable[[str, Any], Tensor], until: str | None) -> dict[str, Any]:
         placed = nullcontext() if self.device.type == "cpu" else self.device
         # Pyro's stack of handlers is global, so threads must take turns with it.
-        with turn(), placed, _handler()(value_of, until, self.device) as handler:
+        with global_state_lock(), placed, _handler()(value_of, until, self.device) as handler:
             try:
                 self.model(*self.args, **self.kwargs)
             except _Reached:
@@ -151,30 +151,30 @@ def _handler() -> Any:
 def _statement(
     pyro: Any, message: dict[str, Any], value_of: Callable[[str, Any], Tensor], device: torch.device
 ) -> Statement:
-    name, law, mask, value = (message[key] for key in ("name", "fn", "mask", "value"))
-    if not isinstance(law, torch.distributions.Distribution):
+    name, dist, mask, value = (message[key] for key in ("name", "fn", "mask", "value"))
+    if not isinstance(dist, torch.distributions.Distribution):
         raise Untranslatable(
-            f"The site {name!r} has {law!r}, which is no distribution of PyTorch's."
+            f"The site {name!r} has {dist!r}, which is no distribution of PyTorch's."
         )
-    while isinstance(law, pyro.distributions.MaskedDistribution):
-        law, mask = law.base_dist, law._mask if mask is None else mask & law._mask
-    inner = law
+    while isinstance(dist, pyro.distributions.MaskedDistribution):
+        dist, mask = dist.base_dist, dist._mask if mask is None else mask & dist._mask
+    inner = dist
     while isinstance(inner, torch.distributions.Independent):
         inner = inner.base_dist
     if isinstance(inner, pyro.distributions.Delta) and (value is None or mask is False):
         kind, value = "derived", inner.v if value is None else value
     elif message["is_observed"] or value is not None:
-        kind = "factor" if isinstance(law, pyro.distributions.Unit) else "observed"
+        kind = "factor" if isinstance(dist, pyro.distributions.Unit) else "observed"
         if not isinstance(value, Tensor):
             raise Untranslatable(f"The obs of {name!r} must be a tensor, not {type(value)}.")
     else:
-        kind, law = "latent", standardized(law, torch.get_default_dtype())
-        _refuse_reweighted(name, law, message["scale"], mask)
-        if device.type != "cpu" and any(x.is_cpu for x in tensors_in(law)):  # it was made earlier
-            law = map_tensors(lambda x: to_device(x, device), law)
-        value = value_of(name, law)
+        kind, dist = "latent", standardized(dist, torch.get_default_dtype())
+        _refuse_reweighted(name, dist, message["scale"], mask)
+        if device.type != "cpu" and any(x.is_cpu for x in tensors_in(dist)):  # it was made earlier
+            dist = map_tensors(lambda x: to_device(x, device), dist)
+        value = value_of(name, dist)
     plates = {frame.dim for frame in message["cond_indep_stack"] if frame.vectorized}
-    return Statement(kind, law, value, message["scale"], mask, plates)
+    return Statement(kind, dist, value, message["scale"], mask, plates)
 
 
 def _refuse_subsampling(name: str, plate: Any, indices: Any) -> None:
@@ -186,8 +186,8 @@ def _refuse_subsampling(name: str, plate: Any, indices: Any) -> None:
         )
 
 
-def _refuse_reweighted(name: str, law: Any, scale: Any, mask: Any) -> None:
-    if mask is False or type(law).__name__ == "ImproperUniform":
+def _refuse_reweighted(name: str, dist: Any, scale: Any, mask: Any) -> None:
+    if mask is False or type(dist).__name__ == "ImproperUniform":
         refuse_improper(name, None)
     if isinstance(scale, Tensor) or scale != 1 or not (mask is None or mask is True):
         raise Untranslatable(

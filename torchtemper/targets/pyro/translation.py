@@ -119,19 +119,19 @@ def _first_run(program: Program) -> dict[str, Statement]:
 
 def _check_observed(name: str, statement: Statement) -> None:
     """Refuse missing values, and a broadcast that no plate declares."""
-    law, value = statement.law, statement.value
+    dist, value = statement.dist, statement.value
     if statement.mask is None and value.isnan().any():
         raise Untranslatable(
             f"The obs of {name!r} has NaN values. Drop those rows, or put the site under "
             "poutine.mask."
         )
-    own = value.shape[: value.ndim - len(law.event_shape)]
-    whole = torch.broadcast_shapes(law.batch_shape, own)
+    own = value.shape[: value.ndim - len(dist.event_shape)]
+    whole = torch.broadcast_shapes(dist.batch_shape, own)
     padded = (1,) * (len(whole) - len(own)) + own
     repeated = {axis for axis in range(-len(whole), 0) if padded[axis] != whole[axis]}
     if own.numel() > 1 and (repeated - statement.plates or any(a >= -len(own) for a in repeated)):
         raise Untranslatable(
-            f"At {name!r}, a distribution of batch shape {list(law.batch_shape)} meets an obs of "
+            f"At {name!r}, a distribution of batch shape {list(dist.batch_shape)} meets an obs of "
             f"shape {list(value.shape)}, so each observation would be counted many times. Make "
             "the shapes agree, as with .squeeze(-1)."
         )
@@ -141,14 +141,16 @@ def _entry(program: Program, name: str, statement: Statement) -> Any:
     """The site's distribution, or a function of the sites on which that depends."""
     names = list(program.example)
     parents = _parents(program, name, names[: names.index(name)])
-    return Dependent(parents, functools.partial(_law, program, name)) if parents else statement.law
+    return (
+        Dependent(parents, functools.partial(_dist, program, name)) if parents else statement.dist
+    )
 
 
 def _parents(program: Program, name: str, earlier: list[str]) -> list[str]:
     """Those of the `earlier` sites that `vmap` carries into the distribution, by bisection."""
 
     def parameters(values: Values) -> list[Tensor]:
-        return tensors_in(_law(program, name, values))
+        return tensors_in(_dist(program, name, values))
 
     if not earlier:
         return []
@@ -168,8 +170,8 @@ def _parents(program: Program, name: str, earlier: list[str]) -> list[str]:
     return _parents(program, name, earlier[:half]) + _parents(program, name, earlier[half:])
 
 
-def _law(program: Program, name: str, values: Values) -> Any:
-    return program.run(values, until=name)[name].law
+def _dist(program: Program, name: str, values: Values) -> Any:
+    return program.run(values, until=name)[name].dist
 
 
 def _log_likelihood(program: Program, point: Values) -> Any:

@@ -1,8 +1,8 @@
-"""Let runs in several threads share PyTorch's global state, by taking turns.
+"""Let runs in several threads share PyTorch's global state, under one fair, reentrant lock.
 
 The global generators and the validation of distributions belong to the whole process. A thread
-changes them only during its turn, and puts them back before another thread has one. So each run
-sees what it would see alone.
+changes them only while it holds the lock, and puts them back before another thread gets it. So each
+run sees what it would see alone.
 """
 
 import os
@@ -32,20 +32,20 @@ class _Change:
 
 
 class _Queue:
-    """The threads that want a turn, in order. The first has it: a plain lock would starve some."""
+    """The threads that want the lock, in order. The first has it: a plain lock starves some."""
 
     def __init__(self) -> None:
         self.threads: deque[int] = deque()
         self.moved = threading.Condition()
 
-    def has_turn(self) -> bool:
+    def holds_lock(self) -> bool:
         with self.moved:
             return bool(self.threads) and self.threads[0] == threading.get_ident()
 
     def join(self) -> None:
         with self.moved:
             self.threads.append(threading.get_ident())
-            while not self.has_turn():
+            while not self.holds_lock():
                 if not self.moved.wait(_PATIENCE_SECONDS):
                     warnings.warn(
                         "This thread is still waiting for a run in another thread to end a level. "
@@ -77,9 +77,9 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def turn() -> Iterator[None]:
+def global_state_lock() -> Iterator[None]:
     """Wait until no other thread is using the global state, and keep them out of it."""
-    if _queue.has_turn():
+    if _queue.holds_lock():
         yield
         return
     try:
@@ -90,22 +90,22 @@ def turn() -> Iterator[None]:
 
 
 @contextmanager
-def borrowed(read: Callable[[], Any], write: Callable[[Any], object]) -> Iterator[None]:
-    """A turn in which to change a piece of global state, which is put back afterwards."""
-    with turn():
+def restoring(read: Callable[[], Any], write: Callable[[Any], object]) -> Iterator[None]:
+    """Hold the lock while changing a piece of global state, and put that back afterwards."""
+    with global_state_lock():
         _own.changes.append(change := _Change(read, write, read()))
         try:
             yield
         finally:
             _own.changes.pop()
-            if _queue.has_turn():  # it is not, after an interrupt while waiting to resume
+            if _queue.holds_lock():  # it is not, after an interrupt while waiting to resume
                 write(change.other)
 
 
 @contextmanager
-def stepping_aside() -> Iterator[None]:
-    """Give up the turn while waiting for other threads, with all that was borrowed put back."""
-    if not _queue.has_turn():
+def lock_released() -> Iterator[None]:
+    """Give up the lock while waiting for other threads, with the global state put back."""
+    if not _queue.holds_lock():
         yield
         return
     for change in reversed(_own.changes):
@@ -122,5 +122,5 @@ def stepping_aside() -> Iterator[None]:
 def let_others_run() -> None:
     """Go to the back of the queue, if other threads are waiting."""
     if len(_queue.threads) > 1:
-        with stepping_aside():
+        with lock_released():
             pass

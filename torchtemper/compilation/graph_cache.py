@@ -16,7 +16,7 @@ _KEPT = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe(Generic[G]):
+class CachedGraph(Generic[G]):
     """A compiled graph and its other inputs. A number is a place in `Signature.captured`."""
 
     graph: G
@@ -36,7 +36,7 @@ class Recipe(Generic[G]):
         return [(captured[c] if isinstance(c, int) else c).detach() for c in self.constants]
 
 
-def keep(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> None:
+def store(cache: OrderedDict[Hashable, Any], key: Hashable, value: Any) -> None:
     """Add to a cache that holds only the latest few."""
     cache[key] = value
     if len(cache) > _KEPT:

@@ -19,7 +19,7 @@ from torchtemper.utils.precision import to_like
 from torchtemper.utils.trees import sum_each
 
 
-class Law:
+class Unconstrained:
     """Any distribution, through its own `sample` and `log_prob`.
 
     Attributes:
@@ -56,7 +56,7 @@ class Law:
         return support_for(self.distribution.support, self.shape, self.like)
 
 
-class _Positive(Law):
+class _Positive(Unconstrained):
     def _support(self) -> Support:
         return HalfLine(self.like.new_zeros(()), 1.0, endless=True)
 
@@ -65,8 +65,8 @@ class _Gamma(_Positive):
     sign = 1.0
 
     def draw(self, shape: tuple[int, ...]) -> Tensor:
-        law = self.distribution
-        return self.sign * (_log_gamma(law.concentration, shape) - law.rate.log())
+        source = self.distribution
+        return self.sign * (_log_gamma(source.concentration, shape) - source.rate.log())
 
     def log_density(self, z: Tensor, x: Tensor, log_jacobian: Tensor | float) -> Tensor:
         a, log_rate = self.distribution.concentration, self.distribution.rate.log()
@@ -91,10 +91,10 @@ class _LogNormal(_Positive):
         return sum_each(self.distribution.base_dist.log_prob(z))
 
 
-class _Beta(Law):
+class _Beta(Unconstrained):
     def draw(self, shape: tuple[int, ...]) -> Tensor:
-        law = self.distribution
-        return _log_gamma(law.concentration1, shape) - _log_gamma(law.concentration0, shape)
+        source = self.distribution
+        return _log_gamma(source.concentration1, shape) - _log_gamma(source.concentration0, shape)
 
     def log_density(self, z: Tensor, x: Tensor, log_jacobian: Tensor | float) -> Tensor:
         a, b = self._concentrations()
@@ -108,7 +108,7 @@ class _Beta(Law):
         return [self.distribution.concentration1, self.distribution.concentration0]
 
 
-class _Dirichlet(Law):
+class _Dirichlet(Unconstrained):
     def draw(self, shape: tuple[int, ...]) -> Tensor:
         logs = _log_gamma(self.distribution.concentration, shape)
         return logs[..., :-1] - logs[..., -1:]
@@ -124,7 +124,7 @@ class _Dirichlet(Law):
         return [self.distribution.concentration]
 
 
-class _LKJCholesky(Law):
+class _LKJCholesky(Unconstrained):
     """tanh z are the partial correlations, which are independent scaled betas.
 
     PyTorch's `sample` does not follow its `log_prob` from the third row on.
@@ -140,30 +140,30 @@ class _LKJCholesky(Law):
         return sum_each(b * (logsigmoid(2 * z) + logsigmoid(-2 * z)) - log_beta + math.log(2))
 
     def _support(self) -> Support:
-        """A transformed one, such as Pyro's law of the matrix itself, has the same coordinates."""
+        """A transformed one, such as Pyro's LKJ of the matrix itself, has the same coordinates."""
         steps = [D.CorrCholeskyTransform(), *getattr(self.distribution, "transforms", [])]
         return Transformed(D.ComposeTransform(steps))
 
     def _beta_shapes(self) -> Tensor:
-        law = getattr(self.distribution, "base_dist", self.distribution)
-        size = law.dim
+        source = getattr(self.distribution, "base_dist", self.distribution)
+        size = source.dim
         columns = self.like.new_tensor([column for row in range(size) for column in range(row)])
-        return law.concentration[..., None] + (size - 2 - columns) / 2
+        return source.concentration[..., None] + (size - 2 - columns) / 2
 
 
-class _VonMises(Law):
+class _VonMises(Unconstrained):
     def _support(self) -> Support:  # it declares the whole line, where its density repeats
         return Interval(self.like.new_full((), -math.pi), self.like.new_full((), math.pi))
 
 
-class _GeneralizedPareto(Law):
+class _GeneralizedPareto(Unconstrained):
     def _support(self) -> Support:  # it declares an interval, whose upper end may be infinite
         if (self.distribution.concentration >= 0).all():
             return HalfLine(self.distribution.loc, 1.0)
         return super()._support()
 
 
-_SPECIAL: dict[type, type[Law]] = {
+_SPECIAL: dict[type, type[Unconstrained]] = {
     D.Gamma: _Gamma,
     D.Chi2: _Gamma,
     D.InverseGamma: _InverseGamma,
@@ -176,8 +176,8 @@ _SPECIAL: dict[type, type[Law]] = {
 }
 
 
-def law_of(distribution: D.Distribution, like: Tensor, fixed: bool = False) -> Law:
-    """The law of `distribution`, whose batch axes count as independent coordinates.
+def unconstrain(distribution: D.Distribution, like: Tensor, fixed: bool = False) -> Unconstrained:
+    """`distribution` in flat coordinates, whose batch axes count as independent coordinates.
 
     It is `fixed` if its arguments depend on no parameter, and so may be looked at.
     """
@@ -186,7 +186,7 @@ def law_of(distribution: D.Distribution, like: Tensor, fixed: bool = False) -> L
     transformed = type(distribution).log_prob is D.TransformedDistribution.log_prob
     if transformed and type(getattr(distribution, "base_dist", None)) is D.LKJCholesky:
         return _LKJCholesky(distribution, like)
-    return _SPECIAL.get(type(distribution), Law)(distribution, like, fixed)
+    return _SPECIAL.get(type(distribution), Unconstrained)(distribution, like, fixed)
 
 
 def _only_inside(constraint: Any, x: Tensor, value: Tensor) -> Tensor:

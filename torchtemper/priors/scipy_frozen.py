@@ -64,10 +64,10 @@ def from_scipy(source: Any, dtype: torch.dtype) -> D.Distribution:
             return _FROM_ZERO[family](*shapes, scale + loc)
         if family == "beta" and not loc.any() and (scale == 1).all():
             return D.Beta(shapes[0] * (scale + loc), shapes[1])
-    return ScipyLaw(source, dtype)
+    return ScipyFrozen(source, dtype)
 
 
-class ScipyLaw(D.Distribution):
+class ScipyFrozen(D.Distribution):
     """Any scalar distribution of SciPy's, on the host, with a gradient by central differences."""
 
     arg_constraints: dict[str, D.constraints.Constraint] = {}

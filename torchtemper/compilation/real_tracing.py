@@ -1,8 +1,8 @@
-"""Record the ATen operations of one small call as a graph, by running them.
+"""Trace the ATen operations of one small call as a graph, by running them.
 
 `make_fx` does the same with fake tensors, at a millisecond an operation and after importing Dynamo.
 One particle's real tensors cost far less. They are hidden from NumPy and from Python's branches, so
-no value that was seen while recording can be frozen into the graph.
+no value that was seen while tracing can be frozen into the graph.
 """
 
 import functools
@@ -25,7 +25,7 @@ Decomposer = Callable[[Any, Sequence[Any], dict[str, Any]], Any]
 """From an operation and its arguments to its result by way of others, or `NotImplemented`."""
 
 
-def record(
+def real_trace(
     fn: Callable[..., Sequence[Tensor]],
     inputs: Sequence[Tensor],
     decompose: Decomposer = lambda *_: NotImplemented,
@@ -34,12 +34,12 @@ def record(
 
     `meta["val"]` of a node is what it gave. Any random numbers come from the global generator.
     """
-    recorder = _Recorder(decompose)
-    hidden = [recorder.add_input(tensor) for tensor in inputs]
-    with recorder:
+    tracer = _Tracer(decompose)
+    hidden = [tracer.add_input(tensor) for tensor in inputs]
+    with tracer:
         outputs = list(fn(*hidden))
-    recorder.graph.output(recorder.nodes_of(outputs))
-    return recorder.graph, recorder.captured
+    tracer.graph.output(tracer.nodes_of(outputs))
+    return tracer.graph, tracer.captured
 
 
 def run(graph: Graph, *inputs: Tensor) -> list[Tensor]:
@@ -54,7 +54,7 @@ def run(graph: Graph, *inputs: Tensor) -> list[Tensor]:
 
 
 def drop_unused(graph: Graph) -> None:
-    """As `Graph.eliminate_dead_code`, which takes a third as long as recording does."""
+    """As `Graph.eliminate_dead_code`, which takes a third as long as tracing does."""
     for node in reversed(graph.nodes):
         if not (node.users or node.is_impure() or is_random(node)):
             graph.erase_node(node)
@@ -67,10 +67,10 @@ class _Hidden(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
-        raise NotImplementedError(f"{func} got a tensor that was kept from a recorded call")
+        raise NotImplementedError(f"{func} got a tensor that was kept from a traced call")
 
 
-class _Recorder(internals.DispatchMode):
+class _Tracer(internals.DispatchMode):
     def __init__(self, decompose: Decomposer) -> None:
         super().__init__()
         self.graph, self.captured = Graph(), dict[str, Tensor]()
