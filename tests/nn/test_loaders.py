@@ -168,3 +168,34 @@ def test_soft_binary_labels_score_as_binary_cross_entropy_does():
 def test_labels_of_the_outputs_shape_must_be_probabilities(y):
     with pytest.raises(ValueError, match="probabilities of the classes that sum to one"):
         tt.ModulePosterior(nn.Linear(3, 3), (X, y), tt.CategoricalLikelihood())
+
+
+class Unsharded(Streamed):
+    def __init__(self, noise=0.0):
+        self.noise = noise
+
+    def __len__(self):
+        return len(X)
+
+    def __iter__(self):
+        return ((X[i] + self.noise * torch.rand(()), Y[i]) for i in torch.randperm(len(X)))
+
+
+class Sharded(IterableDataset):
+    """Each row is there twice, once in each of two workers' shares."""
+
+    def __iter__(self):
+        worker = get_worker_info()
+        rows = [*zip(X.repeat_interleave(2, 0), Y.repeat_interleave(2), strict=True)]
+        return iter(rows[worker.id :: worker.num_workers])
+
+
+@pytest.mark.parametrize(("stream", "times"), [(Streamed, 1), (Unsharded, 1), (Sharded, 2)])
+def test_two_workers_count_each_row_of_a_stream_once(stream, times, any_size):
+    target = tt.ModulePosterior(nn.Linear(3, 1), DataLoader(stream(), 3, num_workers=2))
+    assert sorted(target.y.flatten().tolist()) == sorted(Y.tolist() * times)
+
+
+def test_an_augmented_stream_that_is_not_sharded_is_refused():
+    with pytest.raises(ValueError, match=r"would count 2 times.*get_worker_info"):
+        tt.ModulePosterior(nn.Linear(3, 1), DataLoader(Unsharded(0.1), 3, num_workers=2))

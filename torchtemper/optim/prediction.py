@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchtemper.nn.data.batches import as_tensor
 from torchtemper.nn.data.padding import IGNORED
+from torchtemper.nn.data.tables import aligned, as_tensor
 from torchtemper.nn.forward.outputs import Layout, Output, PickOutput
 from torchtemper.nn.forward.probing import isolated
 from torchtemper.nn.likelihoods.base import Likelihood
@@ -45,6 +45,7 @@ def calls(x: Any, y: Any) -> Iterator[Batch]:
 
 
 def _call(x: Any, y: Any) -> Batch:
+    x, y = aligned({"x": x, "y": y})
     if isinstance(x, Mapping):
         x, y = {k: v for k, v in x.items() if k != "labels"}, x.get("labels") if y is None else y
     elif not isinstance(x, tuple):

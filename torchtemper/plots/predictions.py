@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchtemper.nn.data.batches import Schema, as_tensor
+from torchtemper.nn.data.batches import Schema
 from torchtemper.nn.data.sources import open_source
+from torchtemper.nn.data.tables import as_tensor
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.plots.canvas import Figure, array, caption, panels
 from torchtemper.stats.samples import WeightedSamples

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchtemper.utils import memory
+from torchtemper.nn.data.tables import Table, aligned, holds_text, is_frame, select
 
 Key = int | str
 """An input's position or keyword."""
@@ -61,7 +60,7 @@ class Schema:
         self.keys: tuple[Key, ...] = ()
         self.categories: list[Any] | None = None
         self._ndims: list[int] = []
-        self._columns: dict[str, list[Any]] = {}
+        self._tables: dict[str, Table] = {}
 
     def labelled(self, data: Any) -> Batch:
         """`(x, y)`, `(x₁, x₂, …, y)`, or a mapping or frame that holds y."""
@@ -80,12 +79,18 @@ class Schema:
         if isinstance(x, Mapping) and self.label in x:
             x, y = {k: x[k] for k in x if k != self.label}, x[self.label] if y is None else y
         elif is_frame(x) and self.label in x.columns and y is None and not self._is_input():
-            x, y = x[[name for name in x.columns if name != self.label]], x[self.label]
-        labels = None if y is None else self.labels(y)
+            x, y = self._without_label(x), x[self.label]
         if not isinstance(x, Mapping):
-            x = dict(enumerate(x)) if self._are_inputs(x, labels) else {0: x}
+            x = dict(enumerate(x)) if self._are_inputs(x, y) else {0: x}
+        if not self.keys:
+            self.categories = _categories(y)
         self._check_keys(tuple(x))
-        inputs = {key: self._table(self.name(key), x[key]) for key in self.keys}
+        *tables, y = aligned({self.name(key): x[key] for key in self.keys} | {"y": y})
+        labels = None if y is None else self.labels(y)
+        inputs = {
+            key: self.table(self.name(key)).tensor(table)
+            for key, table in zip(self.keys, tables, strict=True)
+        }
         self._ndims = self._ndims or [x.ndim for x in inputs.values()]
         batch = Batch(inputs, labels)
         for name, column in zip([*map(self.name, self.keys), "y"], batch.columns, strict=False):
@@ -122,17 +127,24 @@ class Schema:
         return "x" if self.keys == (0,) else f"x[{key!r}]"
 
     def _is_input(self) -> bool:
-        return self.label in self._columns.get("x", [])
+        return self.label in (self.table("x").columns or [])
+
+    def _without_label(self, frame: Any) -> Any:
+        """Under a header of several levels, the label names all the columns beneath it."""
+        names = list(select("The frame", frame, list(frame.columns)).columns)
+        tops = [name[:1] if isinstance(name, tuple) else () for name in names]
+        pairs = zip(names, tops, strict=True)
+        return frame[[name for name, top in pairs if name != self.label and top != (self.label,)]]
 
     def _need_label(self, data: Any) -> None:
-        names = list(data.columns if is_frame(data) else data)
+        names = data.columns if is_frame(data) else data
         if self.label not in names:
             raise ValueError(
-                f"The data hold {names}, but not {self.label!r}. Name the one that is y by "
+                f"The data hold {list(names)}, but not {self.label!r}. Name the one that is y by "
                 "label=, or pass pairs (x, y)."
             )
 
-    def _are_inputs(self, x: Any, y: Labels | None) -> bool:
+    def _are_inputs(self, x: Any, y: Any) -> bool:
         """Whether a sequence holds the module's several inputs, and not the rows of one."""
         if not isinstance(x, tuple | list) or not x:
             return False
@@ -142,7 +154,7 @@ class Schema:
         if 1 < self._arity <= len(x) and isinstance(x, tuple):
             return True
         tables = all(getattr(part, "ndim", 0) for part in x)
-        return tables and y is not None and len(x) != len(y) == len(x[0])
+        return tables and y is not None and len(x) != _length(y) == len(x[0])
 
     def _check_keys(self, keys: tuple[Key, ...]) -> None:
         self.keys = self.keys or keys
@@ -155,85 +167,22 @@ class Schema:
 
     def labels(self, y: Any) -> Labels:
         """The user's `y` alone."""
-        categories = getattr(getattr(y, "dtype", None), "categories", None)
-        if categories is not None and not self.keys:
-            self.categories = list(categories)
-        if categories is not None or _holds_text(y):
+        if _categories(y) is not None or holds_text(y):
             return np.asarray(y, dtype=object)
-        return self._table("y", y)
+        return self.table("y").tensor(y)
 
-    def _table(self, name: str, data: Any) -> Tensor:
-        if is_frame(data):
-            if not self._ndims:
-                self._columns[name] = list(data.columns)
-            data = _in_order(name, data, self._columns.get(name))
-        return as_tensor(name, data)
+    def table(self, name: str) -> Table:
+        """That of "y", or of an input by its `name`."""
+        return self._tables.setdefault(name, Table(name))
 
 
-def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") and hasattr(data, "__array__")
+def _categories(y: Any) -> list[Any] | None:
+    categories = getattr(getattr(y, "dtype", None), "categories", None)
+    return None if categories is None else list(categories)
 
 
-def as_tensor(name: str, data: Any) -> Tensor:
-    """A table of real numbers with one row or more. It may share the memory of `data`."""
-    if not isinstance(data, Tensor):
-        try:
-            data = _converted(data)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(_why_not_numbers(name, data, error)) from error
-    if data.is_complex():
-        raise ValueError(f"{name} is complex. Pass its real and imaginary parts as columns.")
-    if data.ndim == 0 or len(data) == 0:
-        raise ValueError(f"{name} has no rows: its shape is {list(data.shape)}.")
-    return data.detach().to_dense()
-
-
-def _converted(data: Any) -> Tensor:
-    if isinstance(data, list | tuple) and data and isinstance(data[0], Tensor):
-        return torch.stack(list(data))
-    if hasattr(data, "toarray"):  # a sparse matrix of SciPy's, as an encoder of categories gives
-        data = data.toarray()
-    if np.ma.is_masked(data):
-        data = data.astype(np.float64).filled(np.nan)
-    array = np.asarray(data)
-    remedy = "Pass a Dataset, from which LangevinEnsemble can read a minibatch at a time."
-    memory.require(8 * array.size, torch.device("cpu"), f"a copy of {array.shape} values. {remedy}")
-    kinds = {"b": np.bool_, "i": np.int64, "u": np.int64, "c": np.complex128}
-    return torch.from_numpy(array.astype(kinds.get(array.dtype.kind, np.float64), order="C"))
-
-
-def _why_not_numbers(name: str, data: Any, error: Exception) -> str:
-    if is_frame(data) and (text := [key for key in data.columns if _holds_text(data[key])]):
-        return (
-            f"{name} has columns of text or categories, {text}. Encode them, as by "
-            f"pandas.get_dummies(frame, columns={text}, dtype=float), or pass their codes to an "
-            "nn.Embedding as a second input."
-        )
-    return f"{name} is not a rectangular table of numbers: {error}"
-
-
-def _holds_text(data: Any) -> bool:
-    if isinstance(data, Tensor):
-        return False
-    if isinstance(data, list | tuple):
-        return any(isinstance(v, str) or (isinstance(v, list) and _holds_text(v)) for v in data)
-    array = np.asarray(data)
-    return array.dtype.kind in "UOT" and any(isinstance(value, str) for value in array.flat)
-
-
-def _in_order(name: str, frame: Any, wanted: list[Any] | None) -> Any:
-    """The frame's columns in the order of training. Those with no names go by position."""
-    seen = list(frame.columns)
-    if wanted is None or seen == wanted:
-        return frame
-    if not (missing := [column for column in wanted if column not in seen]):
-        return frame[wanted]
-    if len(seen) == len(wanted) and list(range(len(seen))) in (seen, wanted):
-        return frame
-    raise ValueError(
-        f"{name} lacks the columns {missing}, which the training data have. If get_dummies made "
-        "them, add them by frame.reindex(columns=training.columns, fill_value=0)."
-    )
+def _length(y: Any) -> int:
+    return next(iter(y.shape), 0) if hasattr(y, "shape") else len(y)
 
 
 def _in_words(keys: tuple[Key, ...]) -> str:

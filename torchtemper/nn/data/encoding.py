@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtemper.nn.data.batches import Batch, Key, Labels, Schema, as_tensor
+from torchtemper.nn.data.batches import Batch, Key, Labels, Schema
 from torchtemper.nn.data.scaling import Moments, Scaler, broadcasts
 from torchtemper.nn.data.sources import Source
+from torchtemper.nn.data.tables import Table, as_tensor
 from torchtemper.utils.precision import to_device
 
 Inputs = tuple[Tensor, ...]
@@ -85,13 +86,14 @@ class Encoder:
     def _cast(
         self, name: str, x: Tensor, dtype: torch.dtype, scale: Scaler | None, numbers: Tensor | None
     ) -> Tensor:
+        table = self.schema.table(name)
         if scale is not None:
-            _check_finite(name, x, numbers)  # before one cell's NaN spreads through the scale
+            _check_finite(table, x, numbers)  # before one cell's NaN spreads through the scale
             _check_shape(name, x, scale)
             return scale.standardized(x, self.like)
         cast = to_device(x, self.like.device, dtype)
         x = cast.clone() if cast is x else cast
-        _check_finite(name, x, numbers)
+        _check_finite(table, x, numbers)
         return x
 
 
@@ -163,11 +165,16 @@ def _check_shape(name: str, x: Tensor, scale: Scaler) -> None:
         )
 
 
-def _check_finite(name: str, x: Tensor, numbers: Tensor | None) -> None:
+def _check_finite(table: Table, x: Tensor, numbers: Tensor | None) -> None:
     # The sum needs no table as large as the data, but it can overflow.
     if not x.is_floating_point() or x.sum().isfinite():
         return
     if len(broken := (~x.isfinite()).nonzero()):
         row, *rest = broken[0].tolist()
         place = [row if numbers is None else int(numbers[row]), *rest]
-        raise ValueError(f"{name} has {len(broken)} NaN or infinite cells, the first at {place}.")
+        named = table.columns is not None and x.shape[1:] == (len(table.columns),)
+        column = f", in the column {table.columns[rest[0]]!r}" if table.columns and named else ""
+        raise ValueError(
+            f"{table.name} has {len(broken)} NaN or infinite cells, the first at "
+            f"{place}{column}. Drop those rows, or fill them in."
+        )

@@ -4,6 +4,7 @@ import copy
 import functools
 import itertools
 import math
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
@@ -22,7 +23,7 @@ from torch.utils.data import (
 )
 
 from torchtemper.nn.data.batches import Batch, Schema
-from torchtemper.nn.data.disk_cache import DiskCache
+from torchtemper.nn.data.disk_cache import DiskCache, as_bytes
 from torchtemper.nn.data.loading import Reader, Request
 from torchtemper.utils import memory
 from torchtemper.utils.randomness import seeded, stream_of
@@ -33,6 +34,7 @@ SMALL_BYTES = 2**24
 PROBE_ROWS = 7
 _BATCH_ROWS = 1024
 _TWICE_READ_ROWS = 32  # which show a transform that is applied to one row in ten
+_BINS = 1024  # for the hashes of rows: by chance, so many counts share no factor
 _HOST = torch.device("cpu")
 
 
@@ -196,19 +198,18 @@ class Stream(Source):
     """A loader that can only be iterated. It is read once, into a temporary file if it is large."""
 
     def __init__(self, loader: DataLoader[Any], schema: Schema, need_y: bool) -> None:
-        self._loader, self.schema, self._need_y = loader, schema, need_y
-        if loader.drop_last:  # the last rows count too
-            self._loader = copy.copy(loader)
-            vars(self._loader).update(drop_last=False, _iterator=None)
+        self._loader = _changed(loader, drop_last=False) if loader.drop_last else loader
+        self.schema, self._need_y = schema, need_y
         self._kept: InMemory | DiskCache | None = None
-        batches = self._pass()
+        tally = _Tally(loader)
+        batches = self._pass(self._loader, tally)
         if (first := next(batches, None)) is None:
             raise ValueError("The data have no rows.")
         self.first = first[list(range(min(len(first), PROBE_ROWS)))]
         sized = isinstance(loader.dataset, Sized) and loader.batch_sampler is not None
         self.n_rows = len(loader.dataset) if sized else 0  # type: ignore[arg-type]
         if not self.is_large:
-            self._kept = _keep(itertools.chain([first], batches))
+            self._kept = self._each_once(_keep(itertools.chain([first], batches)), tally)
             self.n_rows = self._kept.n_rows
 
     @property
@@ -226,14 +227,30 @@ class Stream(Source):
     def read(self, numbers: list[int]) -> Batch:
         return self._whole().read(numbers)
 
-    def _pass(self) -> Iterator[Batch]:
-        return (self.schema.collated(item, self._need_y) for item in self._loader)
+    def _pass(self, loader: DataLoader[Any], tally: "_Tally") -> Iterator[Batch]:
+        return (tally.add(self.schema.collated(item, self._need_y)) for item in loader)
+
+    def _each_once(self, kept: InMemory | DiskCache, tally: "_Tally") -> InMemory | DiskCache:
+        """One worker's rows, if the stream is not sharded and so each worker yields them all."""
+        if not tally.may_repeat:
+            return kept
+        lone, own = _changed(self._loader, num_workers=1), _Tally(self._loader)
+        once = _keep(self._pass(lone, own))
+        same_x, same_y = (tally.counts == tally.workers * own.counts).all(1)
+        if same_y and not same_x:
+            raise ValueError(
+                f"Each of the loader's {tally.workers} workers seems to yield the whole stream, "
+                f"under random transforms, so every row would count {tally.workers} times. Pass "
+                "num_workers=0, or shard the dataset by torch.utils.data.get_worker_info()."
+            )
+        return once if same_y else kept
 
     def _whole(self) -> InMemory | DiskCache:
         if self._kept is None:
             DiskCache.require(self.n_rows, self.first.row_bytes)
             with seeded(0, 0, _HOST):
-                kept = _keep(self._pass())
+                tally = _Tally(self._loader)
+                kept = self._each_once(_keep(self._pass(self._loader, tally)), tally)
             if kept.n_rows != self.n_rows:
                 raise ValueError(
                     f"The dataset's length is {self.n_rows:,}, but it yields {kept.n_rows:,} rows. "
@@ -241,6 +258,33 @@ class Stream(Source):
                 )
             self._kept = kept
         return self._kept
+
+
+class _Tally:
+    """Histograms of the hashes of a stream's inputs and of its labels, if workers share it."""
+
+    def __init__(self, loader: DataLoader[Any]) -> None:
+        self.workers = loader.num_workers if isinstance(loader.dataset, IterableDataset) else 0
+        self.counts = np.zeros((2, _BINS), np.int64)
+
+    @property
+    def may_repeat(self) -> bool:
+        """Every label could have come once from each worker."""
+        return self.workers > 1 and not (self.counts[1] % self.workers).any()
+
+    def add(self, batch: Batch) -> Batch:
+        columns = batch.columns if self.workers > 1 else []
+        for counts, column in zip(self.counts, columns[:1] + columns[-1:], strict=False):
+            is_text = isinstance(column, np.ndarray)
+            rows = (str(row).encode() for row in column) if is_text else as_bytes(column).numpy()
+            counts += np.bincount([zlib.crc32(row) % _BINS for row in rows], minlength=_BINS)
+        return batch
+
+
+def _changed(loader: DataLoader[Any], **options: Any) -> DataLoader[Any]:
+    loader = copy.copy(loader)
+    vars(loader).update(options, _iterator=None)
+    return loader
 
 
 def _keep(batches: Iterable[Batch]) -> InMemory | DiskCache:
