@@ -15,6 +15,7 @@ from torchtemper.nn.forward.hooks import half_parts
 from torchtemper.nn.forward.probing import are_close, first_rows
 from torchtemper.nn.likelihoods.base import Named
 from torchtemper.nn.likelihoods.predictive import Predictive
+from torchtemper.nn.logits import check_logits, copied_tokens
 from torchtemper.nn.model import Model
 from torchtemper.priors.space import Space
 from torchtemper.stats.samples import WeightedSamples
@@ -38,11 +39,12 @@ _REMEDY = " Pass standardize=True, or a prior that suits the data's units."
 
 def model_cautions(model: Model, store: Store, source: Source, points: Named) -> list[str]:
     """What a few rows and a few draws from the prior show."""
-    found = []
+    found = check_logits(model, points, first_rows(model.encoder.inputs(source.first)))
     with suppress(torch.linalg.LinAlgError):  # the samplers count such a draw as impossible
         *features, y, _ = first_rows(store.ready(source.first, range(len(source.first))))
         found += model.likelihood.inspect(model.outputs(points, tuple(features)), y, points)
         found += _padding_counts(model, store, source, points)
+        found += copied_tokens(model, points, source.first, y)
     if half_parts(model.split.head.module):
         found.append(
             "Half-precision layers run at every evaluation, and their rounding makes the "

@@ -1,7 +1,7 @@
 """Where chains can start: at the module's own weights, or at fresh ones."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtemper.nn.data.store import Store, in_chunks
 from torchtemper.nn.forward.networks import Network, copy_of
@@ -11,7 +11,6 @@ from torchtemper.nn.model import Model
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils.fallback import host_fallback
-from torchtemper.utils.torch_internals import parameter_reset
 from torchtemper.utils.trees import map_leaves
 
 _LAZY_ROWS = 4096  # of a large dataset: they fix a noise scale to about 1%
@@ -22,24 +21,38 @@ def fresh_weights(network: Network, n: int) -> dict[str, Tensor]:
     """`n` settings of the sampled parameters, as the layers' own constructors would draw them.
 
     A layer is reset after its parts, as when it was built. A parameter whose layer has no
-    `reset_parameters` keeps its value.
+    `reset_parameters` keeps its value. So does a matrix of zeros among others that are not, such
+    as the second of a low-rank adapter: it was set so after its layer was built.
     """
     module = copy_of(network.module)
     parameters = {name: module.get_parameter(name) for name in network.shapes}
     sampled = {id(parameter) for parameter in parameters.values()}
-    resets = [
-        parameter_reset(part)
+    parts = [
+        part
         for part in reversed(list(module.modules()))
         if any(id(parameter) in sampled for parameter in part.parameters())
     ]
+    matrices = [parameter for parameter in parameters.values() if parameter.ndim > 1]
+    zeros = [matrix for matrix in matrices if not matrix.any()]
     settings = {name: p.new_empty(n, *p.shape) for name, p in parameters.items()}
     with torch.no_grad():
         for i in range(n):
-            for reset in filter(callable, resets):
-                reset()
+            for part in parts:
+                _reset(part)
+            for matrix in zeros if len(zeros) < len(matrices) else ():
+                matrix.zero_()
             for name, values in settings.items():
                 values[i] = module.get_parameter(name)
     return settings
+
+
+def _reset(layer: nn.Module) -> None:
+    reset = getattr(layer, "reset_parameters", None) or getattr(layer, "_reset_parameters", None)
+    if callable(reset):
+        reset()
+    if isinstance(adapters := getattr(layer, "lora_B", None), nn.ModuleDict):  # a layer of peft's
+        for name in (*adapters, *getattr(layer, "lora_embedding_B", ())):
+            getattr(layer, "reset_lora_parameters", lambda *_: None)(name, True)
 
 
 def trained_point(model: Model, store: Store, space: Space) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Size, Tensor, nn
+from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchtemper.nn.data.encoding import Encoder, Inputs
@@ -18,8 +18,6 @@ from torchtemper.nn.forward.trunk import Split, find_split, row_elements, run
 from torchtemper.nn.forward.unfused import count_work
 from torchtemper.nn.likelihoods.base import Likelihood, Named
 from torchtemper.nn.likelihoods.builtin import (
-    BernoulliLikelihood,
-    CategoricalLikelihood,
     GaussianLikelihood,
 )
 from torchtemper.nn.likelihoods.distributions import DistributionLikelihood
@@ -58,7 +56,6 @@ class Model:
     ) -> None:
         self.network, self.encoder, self.layout = network, encoder, layout
         self.likelihood = as_likelihood(likelihood, output, layout, encoder.like)
-        _check_last_layer(network.module, self.likelihood)
         self.row_axes: dict[str, int | None] = {"": 0}
         if not layout.is_tensor:
             whole = isinstance(self.likelihood, DistributionLikelihood)
@@ -149,10 +146,14 @@ class Model:
         """`pointwise`, for a bounded number of points at a time."""
         return self._in_chunks(lambda p, *x: self.pointwise(p, x, y), points, *features)
 
-    def log_jacobian(self, y: Tensor) -> float:
-        """What turns the log density of a standardised row into that of the data's own."""
-        scale = self.encoder.y_scale
-        return 0.0 if scale is None else -scale.log_spread * y.shape[1:].numel()
+    def log_jacobian(self, y: Tensor) -> Tensor | float:
+        """What turns the log density of each standardised row into that of the data's own."""
+        if (scale := self.encoder.y_scale) is None:
+            return 0.0
+        if not scale.zero_is_atom:
+            return -scale.log_spread * y.shape[1:].numel()
+        logs = scale.for_rows(y.shape[1:]).tensors(y)[1].log()
+        return -(logs * (y != 0)).reshape(len(y), -1).sum(1)
 
     def in_units(self, y: Tensor) -> Tensor:
         """Standardised values `[n, rows, ...]` in the data's units."""
@@ -211,14 +212,3 @@ def _takes_output_alone(fn: Any, output: Any) -> bool:
 def _keywords(fn: Any) -> list[str]:
     parameters = inspect.signature(getattr(fn, "forward", fn)).parameters.values()
     return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.default is p.empty]
-
-
-def _check_last_layer(last: nn.Module, likelihood: Likelihood) -> None:
-    while isinstance(last, nn.Sequential):
-        last = last[-1]
-    on_logits = isinstance(likelihood, BernoulliLikelihood | CategoricalLikelihood)
-    if on_logits and isinstance(last, nn.Sigmoid | nn.Softmax):
-        raise ValueError(
-            f"{type(likelihood).__name__} takes logits. Remove the module's last "
-            f"{type(last).__name__} layer."
-        )

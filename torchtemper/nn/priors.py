@@ -1,5 +1,6 @@
 """Priors over a module's weights."""
 
+import contextlib
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
+from torchtemper.nn.forward.networks import copy_of
+from torchtemper.nn.forward.probing import FAILURES, isolated
 from torchtemper.nn.forward.wrappers import plain_names, unwrapped
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils import checks
+from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.trees import map_tensors
 
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -45,11 +49,28 @@ def fan_in_prior(module: nn.Module, gain: float = 1.0) -> dict[str, Normal]:
             mean, spread = 1.0, 0.5
         elif isinstance(layer, _TRANSPOSED) and parameter.ndim > 1:
             spread = gain / math.sqrt(parameter[:, 0].numel() // layer.groups)
+        elif parameter.requires_grad and own_name == "weight" and _is_transposed(layer, parameter):
+            spread = gain / math.sqrt(len(parameter))
         elif parameter.ndim > 1 and not isinstance(layer, nn.Embedding | nn.EmbeddingBag):
             spread = gain / math.sqrt(parameter[0].numel())
         if parameter.requires_grad:
             prior[name] = Normal(parameter.new_full((), mean), parameter.new_full((), spread))
     return prior
+
+
+def _is_transposed(layer: nn.Module, weight: Tensor) -> bool:
+    """Whether the layer's matrix is `[inputs, outputs]`, as in `x @ weight`, by what it accepts."""
+    if weight.ndim != 2 or isinstance(layer, nn.Linear | nn.Embedding | nn.EmbeddingBag):
+        return False
+    inputs, outputs = weight.shape
+    if (stated := getattr(layer, "in_features", None)) is not None:
+        return bool(stated == inputs)
+    if inputs == outputs or next(layer.children(), None) is not None:
+        return False
+    x = weight.new_zeros(2, inputs)
+    with contextlib.suppress(*FAILURES, ValueError), isolated(x.device), checked_ranges(x.device):
+        return bool(copy_of(layer)(x).shape == (2, outputs))
+    return getattr(getattr(layer, "bias", None), "shape", None) == (outputs,)
 
 
 def name_priors(

@@ -14,8 +14,10 @@ from torchtemper.nn.data.tables import aligned, as_tensor
 from torchtemper.nn.forward.outputs import Layout, Output, PickOutput
 from torchtemper.nn.forward.probing import isolated
 from torchtemper.nn.likelihoods.base import Likelihood
+from torchtemper.nn.likelihoods.builtin import CategoricalLikelihood
 from torchtemper.nn.likelihoods.distributions import DistributionLikelihood
 from torchtemper.nn.likelihoods.predictive import SIMULATIONS
+from torchtemper.nn.logits import probabilities_error, sum_to_one
 from torchtemper.nn.model import as_likelihood
 from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.precision import to_device
@@ -182,6 +184,9 @@ def summary(
 def _bind(likelihood: Likelihood, example: Output, y: Any, like: Tensor) -> Any:
     """Show the likelihood the output of a few rows, and return `y` in the form that it wants."""
     likelihood.adapt(example, None, leaves(example)[0].ndim - 1)
+    is_categorical = isinstance(likelihood, CategoricalLikelihood)
+    if is_categorical and sum_to_one(example) and example.min() < example.max():
+        raise probabilities_error()
     if isinstance(likelihood, DistributionLikelihood):
         likelihood.bind(example, {})
     return None if y is None else likelihood.prepare(example, for_model(y, like))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -182,7 +183,7 @@ def _categories(y: Any) -> list[Any] | None:
 
 
 def _length(y: Any) -> int:
-    return next(iter(y.shape), 0) if hasattr(y, "shape") else len(y)
+    return next(iter(y.shape), 0) if hasattr(y, "shape") else length_hint(y)
 
 
 def _in_words(keys: tuple[Key, ...]) -> str:

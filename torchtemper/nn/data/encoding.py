@@ -11,6 +11,7 @@ from torchtemper.nn.data.batches import Batch, Key, Labels, Schema
 from torchtemper.nn.data.scaling import Moments, Scaler, broadcasts
 from torchtemper.nn.data.sources import Source
 from torchtemper.nn.data.tables import Table, as_tensor
+from torchtemper.nn.data.tokens import NextTokens
 from torchtemper.utils.precision import to_device
 
 Inputs = tuple[Tensor, ...]
@@ -28,6 +29,7 @@ class Encoder:
         floats: The inputs that the module gets as floats. The others stay whole or boolean.
         x_scales, y_scale: Those of the inputs, and of y, that are standardised.
         classes: The labels that the logits stand for, if they are not 0, 1, 2 and so on.
+        next_tokens: For a causal language model, what puts its labels in their places.
     """
 
     def __init__(self, schema: Schema, first: Batch, like: Tensor) -> None:
@@ -38,6 +40,7 @@ class Encoder:
         self.x_scales: dict[Key, Scaler] = {}
         self.y_scale: Scaler | None = None
         self.classes: tuple[Any, ...] | None = None
+        self.next_tokens: NextTokens | None = None
 
     def inputs(self, batch: Batch, numbers: Tensor | None = None) -> Inputs:
         """Copies on the target's device. `numbers` are those of the rows, for messages."""
@@ -49,13 +52,16 @@ class Encoder:
             encoded.append(self._cast(name, x, dtype, scale, numbers))
         return tuple(encoded)
 
-    def labels(self, y: Labels, numbers: Tensor | None = None) -> Tensor:
+    def labels(self, batch: Batch, numbers: Tensor | None = None) -> Tensor:
         """A copy of y on the target's device."""
+        y = batch.y
+        assert y is not None
         if isinstance(y, np.ndarray) or (self.classes and not isinstance(self.classes[0], str)):
             y = _as_numbers(y) if self.classes is None else self._codes(y)
         scale = None if self.y_scale is None else self.y_scale.for_rows(y.shape[1:])
         dtype = self.like.dtype if y.is_floating_point() else torch.int64
-        return self._cast("y", y, dtype, scale, numbers)
+        y = self._cast("y", y, dtype, scale, numbers)
+        return y if self.next_tokens is None else self.next_tokens(batch, y)
 
     def name_classes(self, names: set[Any], count: int) -> None:
         """Number the labels, unless they are the numbers of `count` classes already."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,10 +16,15 @@ _CONSTANT = 1e-12  # a spread this small beside the mean is rounding
 
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """value = shift + spread × standardised value. Both are float64, on the host."""
+    """value = shift + spread × standardised value. Both are float64, on the host.
+
+    Attributes:
+        zero_is_atom: A value of 0 has a probability and not a density, which no scaling changes.
+    """
 
     shift: Tensor
     spread: Tensor
+    zero_is_atom: bool = False
 
     @functools.cached_property
     def log_spread(self) -> float:
@@ -44,11 +49,15 @@ class Scaler:
         if self.shift.numel() not in (1, shape.numel()):
             return self
         shape = shape if self.shift.numel() > 1 else Size()
-        return Scaler(self.shift.reshape(shape), self.spread.reshape(shape))
+        return replace(self, shift=self.shift.reshape(shape), spread=self.spread.reshape(shape))
 
     def without_shift(self) -> "Scaler":
         """For positive values, which must stay so: their mean becomes one."""
         return Scaler(torch.zeros_like(self.shift), self.shift.where(self.shift > 0, 1.0))
+
+    def with_atom(self) -> "Scaler":
+        """For values whose zeros must stay zero."""
+        return Scaler(torch.zeros_like(self.shift), self.spread, zero_is_atom=True)
 
 
 class Moments:
@@ -80,7 +89,8 @@ class Moments:
         """A constant column is only shifted."""
         spread = np.sqrt(self._squares / self._count)
         spread = np.where(spread > _CONSTANT * np.abs(self._mean), spread, 1.0)
-        return Scaler(*(torch.from_numpy(a).reshape(self._shape) for a in (self._mean, spread)))
+        shift, unit = (torch.from_numpy(a).reshape(self._shape) for a in (self._mean, spread))
+        return Scaler(shift, unit)
 
 
 def along(axis: int | None, row_shape: Sequence[int]) -> Size:

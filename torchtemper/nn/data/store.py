@@ -186,8 +186,7 @@ class Store:
             numbers = torch.arange(rows.start, rows.stop, device=device)
         else:
             numbers = torch.tensor(rows, device=device)
-        assert batch.y is not None
-        return *encoder.inputs(batch, numbers), encoder.labels(batch.y, numbers), numbers
+        return *encoder.inputs(batch, numbers), encoder.labels(batch, numbers), numbers
 
     def _make_ready(self, rows: Rows) -> Rows:
         x, y, numbers = rows[:-2], *rows[-2:]

@@ -30,8 +30,8 @@ class PassInputs:
         args = tuple(x.clone() for x in args) if self.copies else tuple(args)
         named = dict(zip(self.keys, args, strict=True))
         if self.style == "whole":
-            return (named if isinstance(self.keys[0], str) else args,), {}
-        return (args, {}) if self.style == "position" else ((), named)
+            return (named if isinstance(self.keys[0], str) else args,), kwargs
+        return (args, kwargs) if self.style == "position" else ((), named | kwargs)
 
     def attach(self, module: nn.Module) -> None:
         if self.copies or self.style != "position":

@@ -41,8 +41,8 @@ class Layout:
     """
 
     def __init__(self, output: Any, more: Any, rows: int) -> None:
-        self._kind, others = type(output), _tensors(more)
-        found = {place: t for place, t in _tensors(output).items() if place in others}
+        self._kind, others = type(output), tensors_by_place(more)
+        found = {place: t for place, t in tensors_by_place(output).items() if place in others}
         self.places = {str(i): place for i, place in enumerate(found)}
         self.axes = {k: _row_axis(found[p], others[p], rows) for k, p in self.places.items()}
         self._template = _filled(output, dict.fromkeys(found), ())
@@ -85,10 +85,10 @@ def _children(item: Any) -> dict[Any, Any] | None:
     return None
 
 
-def _tensors(item: Any, place: Place = ()) -> dict[Place, Tensor]:
+def tensors_by_place(item: Any, place: Place = ()) -> dict[Place, Tensor]:
     found = {place: item} if isinstance(item, Tensor) else {}
     for key, child in (_children(item) or {}).items():
-        found |= _tensors(child, (*place, key))
+        found |= tensors_by_place(child, (*place, key))
     return found
 
 

@@ -22,7 +22,7 @@ from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import plain_mode
 from torchtemper.utils.torch_internals import version_of
 
-_FAILURES = (RuntimeError, IndexError, TypeError, AssertionError, KeyError, AttributeError)
+FAILURES = (RuntimeError, IndexError, TypeError, AssertionError, KeyError, AttributeError)
 _MOST_TRIES = 16  # sets of whole-numbered inputs to try as floats
 
 
@@ -45,7 +45,7 @@ def failures_named(x: Inputs) -> Iterator[None]:
     try:
         with checked_ranges(whole[0]) if whole else nullcontext():
             yield
-    except _FAILURES as error:
+    except FAILURES as error:
         raise _failure([(part.shape, part.dtype) for part in x], error) from error
 
 
@@ -76,6 +76,16 @@ def adapt(module: nn.Module, encoder: Encoder, first: Batch, rows: int) -> tuple
         more = _call(module, passing, tuple(torch.cat([x, x[:1]]) for x in probe))
     replace(passing, copies=any(map(version_of, given))).attach(module)
     return output, Layout(output, more, len(probe[0]))
+
+
+def holds_a_graph(module: nn.Module, first: Batch, rows: int) -> bool:
+    """It holds, or is given, a tensor with an axis over all the rows, or a list of their pairs."""
+    held = [t for part in module.modules() for t in vars(part).values() if isinstance(t, Tensor)]
+    for tensor in (*held, *module.buffers()):
+        is_pairs = tensor.dtype == torch.int64 and tensor.ndim == 2 and 2 in tensor.shape
+        if rows in tensor.shape or (is_pairs and bool((tensor.to_dense() < rows).all())):
+            return True
+    return len(first.inputs) > 1 and any(rows in x.shape[1:] for x in first.inputs.values())
 
 
 def check_indices(module: nn.Module, x: Inputs, each_column: bool) -> None:
@@ -123,7 +133,7 @@ def _find_call(module: nn.Module, encoder: Encoder, first: Batch, rows: int) -> 
             try:
                 _call(module, passing, probe)
                 return passing
-            except (*_FAILURES, ValueError) as error:
+            except (*FAILURES, ValueError) as error:
                 failure = failure or (error, [((rows, *x.shape[1:]), x.dtype) for x in probe])
     encoder.floats = given
     assert failure is not None

@@ -143,7 +143,8 @@ class CategoricalLikelihood(Likelihood):
     Args:
         dim: The output's axis of classes, such as 1 for `[rows, classes, height, width]`. None
             stands for the last, with a warning if another would fit the labels as well.
-        ignore_index: A label that does not count, such as -100 for padding. By default all count.
+        ignore_index: A label that does not count, such as -100 for padding. By default all count,
+            but for -100 among tokens if the module has a loss of its own that ignores it.
         weight: A power for each class, to which the likelihood of its labels is raised, as in
             `nn.CrossEntropyLoss`. Predictions lean to the heavier classes. By default all are 1.
     """
@@ -227,7 +228,7 @@ class CategoricalLikelihood(Likelihood):
         return each_row(self._log_probabilities(output, y))
 
     def predictive(self, output: Tensor, points: Named) -> Predictive:
-        p = output.softmax(self._axis)
+        p = _at_least_single(output).softmax(self._axis)
 
         def simulate(picks: Tensor) -> Tensor:
             table = p[picks].movedim(self._axis, -1)
@@ -236,6 +237,7 @@ class CategoricalLikelihood(Likelihood):
         return Predictive("classes", p, simulate=simulate, dim=self._axis)
 
     def _log_probabilities(self, output: Tensor, y: Tensor) -> Tensor:
+        output = _at_least_single(output)
         logits = output if self._axis == -1 else output.movedim(self._axis, -1)
         if y.is_floating_point():  # a class that is masked by a logit of -inf has no share
             return y * logits.log_softmax(-1).where(y > 0, 0.0)
@@ -243,6 +245,11 @@ class CategoricalLikelihood(Likelihood):
         chosen = logits.gather(-1, labels.expand(len(logits), *y.shape))
         values = chosen - logits.logsumexp(-1, keepdim=True)
         return values if self.ignore_index is None else values.where(y != IGNORED, 0.0)
+
+
+def _at_least_single(logits: Tensor) -> Tensor:
+    """Half precision has too few digits for a sum over many labels."""
+    return logits.float() if logits.element_size() < 4 else logits
 
 
 def _soft_labels(y: Tensor) -> Tensor:

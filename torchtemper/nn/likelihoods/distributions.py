@@ -1,5 +1,6 @@
 """A likelihood that the user writes as a function from the output to a distribution of y."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -25,6 +26,8 @@ _KINDS: list[tuple[Any, Kind]] = [
     (D.Bernoulli, "binary"),
     (D.Normal | D.MultivariateNormal | D.LowRankMultivariateNormal, "normal"),
 ]
+_NEAR_ZERO = 1e-6  # in standardised units, and above the thresholds that stand in for y > 0
+_JUMP, _JUMP_STEPS = 0.01, 8.0  # a jump exceeds so many nats, and so many of the steps beside it
 
 
 class DistributionLikelihood(Likelihood):
@@ -74,16 +77,28 @@ class DistributionLikelihood(Likelihood):
         return 2 if isinstance(law, D.Bernoulli) else None
 
     def y_scale(self, output: Output, scale: Scaler) -> Scaler | None:
-        """Real values are shifted and scaled, positive ones only scaled, and others left alone."""
+        """Real values are shifted and scaled, positive ones only scaled, and others left alone.
+
+        A point mass at zero, as of a hurdle or zero-inflated distribution, is not shifted.
+        """
         if _is_periodic(law := self._example_law(output)):
             return None
         support: Any = declared_support(law)
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
-        if support is constraints.real:
-            return scale
-        positive = support is constraints.positive or support is constraints.nonnegative
-        return scale.without_shift() if positive else None
+        if support is constraints.positive or support is constraints.nonnegative:
+            scale = scale.without_shift()
+        elif support is not constraints.real:
+            return None
+        return scale.with_atom() if self._has_atom(output) else scale
+
+    def _has_atom(self, output: Output) -> bool:
+        """Also tried at another output, since a mass and a density may be equal by chance."""
+        other = map_leaves(lambda t: 0.7 * t + 0.2 if t.is_floating_point() else t, output)
+        like = next(t for t in leaves(output) if t.is_floating_point())
+        with contextlib.suppress(RuntimeError, ValueError), without_validation():
+            return any(_jumps_at_zero(self._example_law(each), like) for each in (output, other))
+        return False
 
     def prepare(self, output: Output, y: Tensor) -> Tensor:
         law, rows = self._example_law(output), self._rows(output)
@@ -193,6 +208,13 @@ def _is_periodic(law: Distribution) -> bool:
     """A von Mises distribution calls its support real, but is a density only on one turn."""
     parts = [part for part in vars(law).values() if isinstance(part, Distribution)]
     return isinstance(law, D.VonMises) or any(map(_is_periodic, parts))
+
+
+def _jumps_at_zero(law: Distribution, like: Tensor) -> bool:
+    zero = like.new_zeros(_shape(law))
+    at, near, further = (law.log_prob(zero + k * _NEAR_ZERO) for k in range(3))
+    least = _JUMP + _JUMP_STEPS * (further - near).abs() + 1e-4 * at.abs()
+    return bool(((at - near).abs() > least).any())
 
 
 def _moments(law: Distribution) -> tuple[Tensor, Tensor]:

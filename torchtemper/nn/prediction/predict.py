@@ -198,7 +198,7 @@ def _over_rows(
             features = model.features(x)
         columns = list(features)
         if labelled and batch.y is not None:
-            columns.append(model.prepared(features, model.encoder.labels(batch.y, numbers)))
+            columns.append(model.prepared(features, model.encoder.labels(batch, numbers)))
         parts.append(over_chunks(of_chunk, tuple(columns), step, fill=False))
     if len(parts) == 1:
         return parts[0]
