@@ -1,5 +1,6 @@
 """What every sampler returns."""
 
+import warnings
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -118,7 +119,8 @@ class Result(WeightedSamples):
         Args:
             target: The target of this result, to add the pointwise log likelihoods and observed
                 data that `arviz.loo` and `arviz.compare` need. A `Posterior` must have been given
-                `pointwise`.
+                `pointwise`. Masked observations are left out, and there is a warning if the rest
+                do not add up to the log likelihood.
             seed: Fixes the resampling. By default one is drawn from PyTorch's global generator.
 
         Returns:
@@ -131,10 +133,13 @@ class Result(WeightedSamples):
             rows = export.chain_rows(len(self), int(self.details["chains"]))
         else:
             rows = export.resampled_rows(self, float(self.ess), seed)
-        groups: dict[str, export.Arrays] = {}
+        seen = observations.Observations(rows, {}, {}, [])
         if target is not None:
             checks.instance("target", target, Target, "the one that this result came from")
-            rows, groups = observations.groups_at(target, self.samples, rows)
+            seen = observations.observations_at(target, self.samples, rows)
+        rows, groups, numbers, missing = seen
+        for sentence in missing:
+            warnings.warn(sentence, checks.TemperWarning, stacklevel=2)
         groups["posterior"] = export.arrays(named(self.samples), rows)
         figures = {"log_z": self.log_z, "log_z_se": self.log_z_se, "ess": self.ess}
         figures |= {name: self.details.get(name) for name in ("approximate", "temperature", "cool")}
@@ -144,10 +149,10 @@ class Result(WeightedSamples):
         attrs = {
             "inference_library": "torchtemper",
             "method": self.method,
-            "warnings": "\n".join(self.warnings),
+            "warnings": "\n".join(self.warnings + missing),
             **{name: float(value) for name, value in figures.items() if value is not None},
         }
-        return export.convert(groups, attrs)
+        return export.convert(groups, attrs, numbers)
 
     def __repr__(self) -> str:
         count = len(self.warnings)

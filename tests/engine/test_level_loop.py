@@ -68,3 +68,36 @@ def test_the_dtype_changes_between_runs_but_not_during_one():
         sampler.double()
     assert sampler.resume().samples["p"].dtype == torch.float32
     assert sampler.double()(256, seed=0).samples["p"].dtype == torch.float64
+
+
+def test_a_state_of_another_target_is_refused_and_changes_nothing():
+    def sampler(y):
+        prior = torch.distributions.Normal(0.0, 1.0)
+        target = tt.Posterior(prior, lambda x: -(x[:, None] - y).square().sum(1))
+        return tt.SMC(target, check_mass=False)
+
+    first, longer = sampler(torch.ones(3)), sampler(torch.ones(4))
+    results = [each(256, seed=0) for each in (first, longer)]
+    with pytest.raises(ValueError, match="saved with another target: its likelihood or data"):
+        longer.load_state_dict(first.state_dict())
+    assert longer.result().log_z == results[1].log_z
+    (same := sampler(torch.ones(3))).load_state_dict(first.state_dict())
+    assert same.result().log_z == results[0].log_z
+
+
+def test_a_state_brings_the_buffers_of_its_targets_module():
+    class Likelihood(torch.nn.Module):
+        def __init__(self, y):
+            super().__init__()
+            self.register_buffer("y", torch.tensor(y))
+
+        def forward(self, x):
+            return -(x - self.y).square()
+
+    prior = torch.distributions.Normal(0.0, 1.0)
+    first, other = (
+        tt.SMC(tt.Posterior(prior, Likelihood(y)), check_mass=False) for y in (1.0, 0.0)
+    )
+    result = first(256, seed=0)
+    other.load_state_dict(first.state_dict())
+    assert other.result().log_z == result.log_z

@@ -11,6 +11,8 @@ from torch.distributions import Gamma, MultivariateNormal, Normal
 
 import torchtemper as tt
 from torchtemper.compilation.simd import toolchain
+from torchtemper.compilation.tracing import is_tracing
+from torchtemper.evaluation.executor import Executor
 from torchtemper.evaluation.simd import Simd
 from torchtemper.paths.fitted import with_compiled_target
 from torchtemper.problems import shapes
@@ -169,3 +171,26 @@ print(sorted({"torch._dynamo", "torch._inductor"} & set(sys.modules)))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.strip() == "[]", done.stderr
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_an_error_of_the_functions_own_is_raised_and_not_remembered(
+    failures, compiled_points, monkeypatch
+):
+    left, started = [failures], []
+
+    def log_likelihood(x):
+        started.extend([True] * is_tracing())
+        if started and left[0]:
+            left[0] -= 1
+            raise OSError("the disk was away")
+        return -(x - failures / 7).square()
+
+    def evaluate():
+        path = tt.GeometricPath().bind(tt.Posterior(Normal(0.0, 1.0), log_likelihood), True)
+        return path.evaluate(torch.zeros(1, 1), 1.0).terms[0, -1]
+
+    monkeypatch.setattr(Executor, "_compiled", lambda *_: None)  # so that only the terms compile
+    with pytest.raises(OSError, match="the disk was away"):
+        evaluate()
+    assert evaluate() == pytest.approx(-((failures / 7) ** 2)) and compiled_points == [1]

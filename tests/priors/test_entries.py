@@ -150,3 +150,15 @@ def test_a_flat_prior_is_refused_with_the_reason_and_the_remedy(flat):
 def test_bad_entries_are_named(prior, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tt.Posterior(prior, torch.neg)
+
+
+def test_a_list_of_distributions_is_the_prior_of_one_vector():
+    D = torch.distributions
+    parts = [D.Gamma(2.0, 1.0), D.Dirichlet(torch.ones(3)), D.Uniform(torch.zeros(2), 2.0)]
+    target = tt.Posterior(parts, lambda x: -3 * x[:, 0] + x[:, 1].log() + x[:, 5].log())
+    result = tt.sample(target, seed=0)
+    assert abs(result.log_z + math.log(16 * 3)) < 4 * result.log_z_se
+    mean, error = result.expectation()
+    assert ((mean - torch.tensor([0.5, 0.5, 0.25, 0.25, 1, 4 / 3])).abs() < 4 * error).all()
+    with pytest.raises(ValueError, match="must be continuous.*use a dict"):
+        tt.Posterior([parts[0], D.Bernoulli(0.5)], lambda x: x[:, 0])

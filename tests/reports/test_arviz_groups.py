@@ -88,3 +88,46 @@ def test_awkward_names_survive_a_file(tmp_path):
     posterior = arviz.from_netcdf(tmp_path / "fit.nc").posterior
     means = {name: float(x.mean()) for name, x in posterior.data_vars.items()}
     assert means == {"a_b_": 0, "a_b": 1, "w_dim_0": 2, "ß [m]": 3, "3": 4, "w": 0}
+
+
+def exported(target, samples):
+    n = len(next(iter(samples.values())))
+    figures = {"log_z": None, "log_z_se": None, "ess": torch.tensor(float(n))}
+    result = tt.Result(samples, torch.zeros(n), method="given", **figures)
+    return result.to_arviz(target=target, seed=0)
+
+
+def test_masked_rows_are_left_out_and_rows_in_a_factor_are_reported():
+    pyro = pytest.importorskip("pyro")
+
+    def model(y):
+        each = pyro.distributions.Normal(
+            pyro.sample("mean", pyro.distributions.Normal(0.0, 1.0)), 1.0
+        )
+        with pyro.plate("rows", len(y)), pyro.poutine.mask(mask=y < 2):
+            pyro.sample("y", each, obs=y)
+        pyro.factor("censored", torch.special.log_ndtr(each.loc - 2) * (y >= 2).sum())
+
+    target = tt.from_pyro(model, torch.tensor([0.5, 2.0, 1.0]))
+    with pytest.warns(tt.TemperWarning, match=r"do not add up.*leave out \['censored'\]"):
+        data = exported(target, {"mean": torch.linspace(0, 1, 50)})
+    assert "do not add up" in data.posterior.attrs["warnings"]
+    assert data.log_likelihood["y"]["y_dim_0"].values.tolist() == [0, 2]
+    assert data.observed_data["y"].values.tolist() == [0.5, 1.0]
+
+
+def test_pointwise_terms_may_differ_from_the_likelihood_by_a_constant_only():
+    y, samples = torch.tensor([0.5, 2.0, 1.0]), {"mean": torch.linspace(0, 1, 50)}
+
+    def target(rows):
+        return tt.Posterior(
+            {"mean": torch.distributions.Normal(0.0, 1.0)},
+            lambda p: -(p["mean"][:, None] - y).square().sum(1) / 2,
+            pointwise=lambda p: torch.distributions.Normal(p["mean"][:, None], 1.0).log_prob(
+                y[rows]
+            ),
+        )
+
+    assert exported(target(slice(3)), samples).log_likelihood["y"].shape[2] == 3
+    with pytest.warns(tt.TemperWarning, match="covers every observation"):
+        exported(target(slice(2)), samples)

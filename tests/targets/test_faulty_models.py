@@ -266,3 +266,31 @@ def test_validation_holds_on_a_path_of_ones_own():
 
     sampler = tt.SMC(tt.Posterior(prior, waits), path=tt.CustomPath(log_density))
     assert_log_z(sampler(N, seed=0), WAITS_LOG_Z)
+
+
+@pytest.mark.parametrize("form", ["batched", "one point", "numpy"])
+def test_a_complex_likelihood_is_refused(form):
+    def residual(x):
+        return (x.item() if form == "numpy" else x) * (1 + 1j) - 1
+
+    prior = torch.distributions.Normal(0.0, 1.0)
+    target = tt.Posterior(prior, lambda x: -(residual(x) ** 2), batched=form == "batched")
+    with pytest.raises(ValueError, match=r"returned the complex number .* abs\(r\)"):
+        tt.sample(target, seed=0)
+
+
+def test_one_with_its_conjugate_is_taken_as_real():
+    def log_likelihood(x):
+        return -(x * (1 + 1j)) * (x * (1 + 1j)).conj()
+
+    result = tt.sample(tt.Posterior(torch.distributions.Normal(0.0, 1.0), log_likelihood), seed=0)
+    assert abs(result.log_z + math.log(5) / 2) < 4 * result.log_z_se
+
+
+def test_what_cannot_fit_in_memory_is_refused_with_its_size():
+    one = torch.distributions.Normal(0.0, 1.0)
+    for prior in (one.expand([10**12]), {"a": one, "b": lambda a: one.expand([10**12])}):
+        with pytest.raises(MemoryError, match="1,000,000,000,00[01] coordinates"):
+            tt.Posterior(prior, lambda x: x)
+    with pytest.raises(MemoryError, match="1,000,000,000,000 draws of 12 bytes"):
+        tt.WeightedSamples(torch.zeros(5, 3).float(), torch.zeros(5)).resample(10**12)

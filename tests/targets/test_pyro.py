@@ -45,7 +45,10 @@ def test_a_hierarchy_becomes_conditional_entries_that_can_be_recentred():
     mu, tau, theta = from_pyro(schools, SIGMA, Y).space.factors
     assert not isinstance(mu, Conditional) and not isinstance(tau, Conditional)
     assert theta.parents == ["mu", "tau"]
-    assert location_scale(theta.law(torch.tensor(1.0), torch.tensor(2.0))).scale.tolist() == [2] * 8
+    assert (
+        location_scale(theta.unconstrained(torch.tensor(1.0), torch.tensor(2.0))).scale.tolist()
+        == [2] * 8
+    )
 
 
 def everything(y, seen):
@@ -154,3 +157,24 @@ def test_a_model_without_its_data_is_refused():
 def test_a_branch_in_the_likelihood_warns_of_its_cost():
     with pytest.warns(tt.TemperWarning, match="one point at a time"):
         from_pyro(ending_with(lambda x: x if x > 0 else -x))
+
+
+def test_a_distribution_may_leave_out_missing_values_itself():
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.NanMaskedNormal(mean, 1.0), obs=y)
+
+    result = tt.sample(from_pyro(model, torch.tensor([1.0, math.nan, 2.0])), seed=0)
+    exact = dist.MultivariateNormal(torch.zeros(2), 1 + torch.eye(2)).log_prob(torch.tensor([1, 2]))
+    assert abs(result.log_z - exact) < 4 * result.log_z_se
+
+
+def test_a_prior_that_rests_on_the_data_follows_their_edit():
+    def model(y):
+        pyro.sample("y", dist.Normal(pyro.sample("mean", dist.Normal(y.mean(), 1.0)), 1.0), obs=y)
+
+    target = from_pyro(model, y := torch.zeros(1))
+    y += 3
+    result = tt.sample(target, seed=0)
+    assert abs(result.log_z + math.log(4 * math.pi) / 2) < 4 * result.log_z_se

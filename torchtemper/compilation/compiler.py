@@ -12,7 +12,8 @@ from torch import Generator, Tensor
 
 from torchtemper.compilation.agreement import check_agreement
 from torchtemper.compilation.graph_cache import CachedGraph, store
-from torchtemper.compilation.signature import Signature
+from torchtemper.compilation.obstacles import attempt, raise_if_own
+from torchtemper.compilation.signature import Signature, signed
 from torchtemper.compilation.simd.functions import RowSum, SimdFunction
 from torchtemper.compilation.simd.toolchain import ToolchainError
 from torchtemper.compilation.tracing import RandomFunction, TensorFunction, Trace, trace
@@ -55,6 +56,7 @@ class Compiler:
         try:
             compiled = _build(lambda _, *args: fn(*args), inputs, whole=False)
         except Exception as error:
+            raise_if_own(error)
             fn(*inputs)  # an error here is the model's, not the compiler's
             self.failure = f"{type(error).__name__}: {_first_line(error)}"
             warnings.warn(
@@ -74,8 +76,9 @@ class Compiler:
             return None
         try:
             compiled = _build(fn, inputs, whole=True)
-        except Exception:  # its parts are then run one by one, and those report their own faults
-            return None
+        except Exception as error:
+            raise_if_own(error)
+            return None  # its parts are then run one by one, and those report their own faults
         self._warn_of_toolchain()
         return compiled
 
@@ -98,6 +101,7 @@ class Compiler:
             except ToolchainError as error:
                 self._toolchain_fault = _first_line(error)
             except Exception as error:
+                raise_if_own(error)
                 _log.info("The SIMD back end leaves a step to Inductor: %s", _first_line(error))
         return None
 
@@ -121,8 +125,7 @@ def _first_line(error: Exception) -> str:
 @muted("compiling")
 def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomFunction:
     inputs, device = [tensor.detach() for tensor in inputs], inputs[0].device
-    with Signature(inputs) as signature:
-        expected = fn(Generator(device).manual_seed(0), *inputs)
+    signature, expected = signed(fn, inputs)
     key = (signature.key(expected), whole, torch.get_num_threads())
     cached = _cache.get(key) or _make_graph(fn, inputs, signature, whole)
     graph, noise, constants = cached.graph, cached.noise, cached.constants_of(signature)
@@ -136,7 +139,9 @@ def _build(fn: RandomFunction, inputs: Sequence[Tensor], whole: bool) -> RandomF
 def _make_graph(
     fn: RandomFunction, inputs: Sequence[Tensor], signature: Signature, whole: bool
 ) -> CachedGraph[TensorFunction]:
-    traced = trace(lambda *args: fn(None, *args), inputs)
+    traced = attempt(
+        lambda: trace(lambda *args: fn(None, *args), inputs), lambda: signed(fn, inputs)
+    )
     if whole and traced.calls(aten_operation("linalg_check_errors")):
         raise NotImplementedError("it can raise, and a second try with other noise would be biased")
     graph = with_pulses(lambda: _compile(traced, inputs), inputs[0].device)

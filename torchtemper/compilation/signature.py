@@ -4,12 +4,13 @@ Tracing and lowering can take longer than a short run does. Comparing values wou
 changed constant can leave every probed value as it was.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtemper.compilation.obstacles import attempt
 from torchtemper.utils.torch_internals import DispatchMode
 
 _SEQUENCES = (tuple, list)
@@ -61,6 +62,18 @@ class Signature(DispatchMode):
         for tensor in tensors:
             self._origins[id(tensor)] = len(self._alive)
             self._alive.append(tensor)
+
+
+def signed(
+    fn: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]
+) -> tuple[Signature, Sequence[Tensor]]:
+    """The signature and the outputs of `fn(generator, *inputs)`, with a generator of seed 0."""
+
+    def call() -> tuple[Signature, Sequence[Tensor]]:
+        with Signature(inputs) as signature:
+            return signature, fn(torch.Generator(inputs[0].device).manual_seed(0), *inputs)
+
+    return attempt(call)
 
 
 def _layout(tensor: Tensor) -> Hashable:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchtemper.diagnostics.float64 import float64_disagrees
+from torchtemper.diagnostics.repeatability import unrepeated_values
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.result import Result
@@ -11,6 +13,8 @@ from torchtemper.stats.weights import normalize
 from torchtemper.targets.base import Target
 from torchtemper.targets.inspection import lost_columns
 from torchtemper.targets.survey import log_target
+from torchtemper.utils.precision import has_float64
+from torchtemper.utils.trees import map_leaves
 
 _NEIGHBOURS = 512  # which find NaN that borders on about 1% of the posterior
 _BISECTIONS = 4  # which end about a tenth of a posterior sd from where NaN begins
@@ -19,17 +23,18 @@ _ROUGHNESS_COST = 100  # evaluations of the run for each draw, so that the check
 _FEWEST_DRAWS = 64  # fewer would overlook roughness that holds 5% of the mass
 _FEW_FLOATS = 4  # enough to change the rounding of all that is computed from a coordinate
 _ROUGH = 1.0  # nats in a second difference; rounding of that size adds a tenth to the mass
+_FLOAT64_COST, _FEWEST_IN_FLOAT64 = 200, 8  # evaluations of the run for each draw, which adds 3%
 _COMPARED = 32  # posterior draws at which compiled code is set against eager mode
 _MOST_COMPILED_ERROR = 0.05  # nats, the default tolerance of log Z
 
 
 def model_faults(path: Path, result: Result | None = None) -> list[str]:
-    """NaN values met on the way, and a prior that rounding has cut short.
+    """Values that do not repeat, NaN values, lost digits, and a prior that rounding cuts short.
 
     Given a `result` with posterior draws, NaN that lies far from them goes into its notes instead.
     """
-    target, found = path.target, []
-    if report := path.stats.nan_report(target.role, target.space):
+    target, found = path.target, unrepeated_values(path)
+    if not found and (report := path.stats.nan_report(target.role, target.space)):
         if result is None or _nan_nearby(target, result):
             found.append(
                 f"{report} These count as zero density; if that is meant, return -inf there."
@@ -37,7 +42,9 @@ def model_faults(path: Path, result: Result | None = None) -> list[str]:
         else:
             result.notes.append(f"{report} They count as zero density. None is near the posterior.")
     if result is not None:
-        found += _miscompiled(path, result) + _rough_density(path, result)
+        found += _miscompiled(path, result) + (
+            _rough_density(path, result) or _too_coarse(path, result)
+        )
     if piled := lost_columns(target):
         found.append(
             f"The prior's draws of {piled[0]} pile up on one value in {target.dtype}, so part of "
@@ -61,23 +68,43 @@ def _miscompiled(path: Path, result: Result) -> list[str]:
 
 def _even_draws(target: Target, result: Result, most: int) -> Tensor:
     """The coordinates of equally weighted draws, chosen without random numbers."""
-    z = target.space.coordinates(result.samples)
-    count, cumulative = min(most, len(z)), result.weights.cumsum(0)
+    count, cumulative = min(most, len(result)), result.weights.cumsum(0)
     order = torch.arange(count, device=cumulative.device)
-    return z[torch.searchsorted(cumulative, (order + 0.5) / count).clamp(max=len(z) - 1)]
+    rows = torch.searchsorted(cumulative, (order + 0.5) / count).clamp(max=len(result) - 1)
+    return target.space.coordinates(map_leaves(lambda x: x[rows], result.samples))
+
+
+def _beyond(z: Tensor) -> Tensor:
+    """Each draw plus the difference between two others, which reaches √3 times as far."""
+    return z + z.roll(len(z) // 3, 0) - z.roll(len(z) // 2, 0)
+
+
+def _too_coarse(path: Path, result: Result) -> list[str]:
+    """A function that leaves PyTorch may take no float64, and is not tried."""
+    target = path.target
+    if target.dtype != torch.float32 or not has_float64(target.device) or target.space.is_large:
+        return []
+    count = min(_FEWEST_DRAWS, result.evaluations // _FLOAT64_COST)
+    said = any(sentence.startswith("Precision is lost") for sentence in result.warnings)
+    foreign = path.gradient_support.obstacle and len(target.space.discrete) < target.dim
+    if foreign or count < _FEWEST_IN_FLOAT64 or said:
+        return []
+    z = _even_draws(target, result, count)
+    beyond = z.where(target.space.is_discrete, _beyond(z))
+    return float64_disagrees(target, z, beyond, result.log_z is not None)
 
 
 def _nan_nearby(target: Target, result: Result) -> bool:
     """Whether NaN begins at some place where the density has not yet fallen away.
 
-    A draw plus the difference between two others reaches √3 times as far as the posterior does, so
-    such points cross any edge that cuts it. Bisection then walks from the draw up to that edge.
+    Points `_beyond` the draws cross any edge that cuts the posterior. Bisection then walks from
+    the draw up to that edge.
     """
     if target.space.discrete:  # no value of a discrete parameter is far from another
         return True
 
     z = _even_draws(target, result, _NEIGHBOURS)
-    beyond = z + z.roll(len(z) // 3, 0) - z.roll(len(z) // 2, 0)
+    beyond = _beyond(z)
     if not (crossed := log_target(target, beyond).isnan()).any():
         return False
     lowest = log_target(target, z).min()

@@ -53,20 +53,67 @@ class Checkpoint:
             checks.positive("every", self.every)
 
 
-class Identity:
-    """What makes a run this run: its settings, its data, and its densities at some points.
+class TargetIdentity:
+    """What makes a target this target: its shapes, its data, and its densities at some points."""
+
+    def __init__(self, target: Target) -> None:
+        self._target, self._digest = target, target.data_digest()
+        self._facts = {**layout_of(target), "data rows": getattr(target, "n_rows", 0)}
+
+    def at(self, state: Any) -> dict[str, Any]:
+        """As tensors and plain data, with the densities at points that `state` has reached."""
+        saved = {"facts": self._facts, "data digest": self._digest}
+        with suppress(Exception):  # a run can be saved after its pool or its files have closed
+            saved["probes"] = self._marks(self._prior_draws())
+            saved |= self._visited(state)
+        return saved
+
+    def difference(self, saved: dict[str, Any]) -> str | None:
+        """What a `saved` identity has in place of this one's, in words."""
+        if list(saved["facts"]["parameters"]) != list(self._facts["parameters"]):
+            return f"other parameters, {list(saved['facts']['parameters'])}"
+        if words := difference(saved["facts"], self._facts, 1e-5):
+            return words
+        if saved.get("data digest") not in (None, self._digest):  # the first release saved none
+            return "other data: at least one row has been edited, or the rows are in another order"
+        for marks in (saved[place] for place in ("probes", "visited") if place in saved):
+            for name, values in target_values(self._target, marks["z"]).items():
+                if not alike(marks["values"][name], values, self._rounding(marks)):
+                    return f"another target: its {name} gave other values at the same points"
+        return None
+
+    def _prior_draws(self) -> Tensor:
+        space = self._target.space
+        return (space.few_examples(2) if space.is_large else probe_points(space)[1]).cpu()
+
+    def _visited(self, state: Any) -> dict[str, Any]:
+        """Two targets may differ only where their mass is."""
+        found = [item.z for item in contents(state) if hasattr(item, "z")]
+        if found:
+            z = found[-1][:: max(1, len(found[-1]) // _VISITED)][:_VISITED].cpu()
+            with suppress(torch.linalg.LinAlgError):
+                return {"visited": self._marks(z)}
+        return {}
+
+    def _marks(self, z: Tensor) -> dict[str, Any]:
+        values = target_values(self._target, z)
+        return {"z": z, "values": values, "device": self._target.device.type}
+
+    def _rounding(self, marks: dict[str, Any]) -> float:
+        return _ROUNDING[self._target.dtype][marks["device"] != self._target.device.type]
+
+
+class Identity(TargetIdentity):
+    """What makes a run this run: its target, its settings and its path.
 
     Attributes:
         probes: Draws from the prior.
     """
 
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        self._path, self._target = path, path.target
-        rows = getattr(path.target, "n_rows", 0)
-        self._digest = getattr(path.target, "data_digest", lambda: None)()
-        self._facts = {**layout_of(path.target), "data rows": rows, **describe(settings)}
-        space = path.target.space
-        self.probes = (space.few_examples(2) if space.is_large else probe_points(space)[1]).cpu()
+        super().__init__(path.target)
+        self._path, self.probes = path, self._prior_draws()
+        self._facts |= describe(settings)
         self._saved: dict[str, Any] = {}
 
     def saved(self) -> dict[str, Any]:
@@ -80,37 +127,18 @@ class Identity:
         return self._saved
 
     def visit(self, state: Any) -> None:
-        """Add points that the run has reached: two targets may differ only where their mass is."""
-        found = [item.z for item in contents(state) if hasattr(item, "z")]
-        if found:
-            z = found[-1][:: max(1, len(found[-1]) // _VISITED)][:_VISITED].cpu()
-            with suppress(torch.linalg.LinAlgError):
-                self.saved()["visited"] = self._marks(z)
+        """Add points that the run has reached."""
+        self.saved().update(self._visited(state))
 
     def adopt(self, saved: dict[str, Any]) -> str | None:
         """Take on a `saved` identity, or else say what differs."""
-        if list(saved["facts"]["parameters"]) != list(self._facts["parameters"]):
-            return f"other parameters, {list(saved['facts']['parameters'])}"
-        if words := difference(saved["facts"], self._facts, 1e-5):
+        if words := self.difference(saved):
             return words
-        if saved.get("data digest") not in (None, self._digest):  # the first release saved none
-            return "other data: at least one row has been edited, or the rows are in another order"
-        for marks in (saved[place] for place in ("probes", "visited") if place in saved):
-            for name, values in target_values(self._target, marks["z"]).items():
-                if not alike(marks["values"][name], values, self._rounding(marks)):
-                    return f"another target: its {name} gave other values at the same points"
         self.probes, tolerance = saved["probes"]["z"], 10 * self._rounding(saved["probes"])
         if difference(saved["path"], sum(path_values(self._path, self.probes)), tolerance):
             return "another path"
         self._saved = {**saved, "data digest": self._digest}
         return None
-
-    def _marks(self, z: Tensor) -> dict[str, Any]:
-        values = target_values(self._target, z)
-        return {"z": z, "values": values, "device": self._target.device.type}
-
-    def _rounding(self, marks: dict[str, Any]) -> float:
-        return _ROUNDING[self._target.dtype][marks["device"] != self._target.device.type]
 
 
 class CheckpointFile:

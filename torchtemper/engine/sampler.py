@@ -17,7 +17,7 @@ from torchtemper.diagnostics.chains import report_chains
 from torchtemper.diagnostics.mass import MassCheck
 from torchtemper.distributed import Group
 from torchtemper.engine.assembly import announce, assemble
-from torchtemper.engine.checkpoint import layout_of
+from torchtemper.engine.checkpoint import TargetIdentity, layout_of
 from torchtemper.engine.context import Row, RunContext
 from torchtemper.engine.run_io import Callback, CheckpointLike, RunIO, on_host
 from torchtemper.engine.start import start_coordinates
@@ -135,6 +135,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
         self._io = RunIO(type(self).__name__, target, False)
         self._run: Run[State] | None = None
         self._bound: tuple[Path, Kernel] | None = None
+        self.register_load_state_dict_post_hook(_after_loading)
 
     def forward(
         self,
@@ -192,6 +193,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
         Returns:
             The sampler itself, ready for `step` or `resume`.
         """
+        self.target.reread_prior()
         run_io = RunIO(type(self).__name__, self.target, self.progress, group, callback)
         with run_io.watching():
             z = None if start is None else start_coordinates(self.target, start)
@@ -296,7 +298,8 @@ class Sampler(nn.Module, ABC, Generic[State]):
                 "Pass checkpoint= to begin, which saves those of all ranks."
             )
         run = self._run and self._run.trimmed()
-        return {"version": FORMAT_VERSION, **self._identity(), "run": pack(run)}
+        target = run and TargetIdentity(self.target).at(run.state)
+        return {"version": FORMAT_VERSION, **self._identity(), "target": target, "run": pack(run)}
 
     def set_extra_state(self, state: Any) -> None:
         if state["version"] > FORMAT_VERSION:
@@ -309,8 +312,26 @@ class Sampler(nn.Module, ABC, Generic[State]):
                 raise ValueError(
                     f"This state was saved with {name} {state[name]}, but here it is {own}."
                 )
-        self._run, self._bound = unpack(state["run"], self.target.device), None
+        run = unpack(state["run"], self.target.device)
+        self._unverified = state.get("target"), self._run, self._bound, self._io
+        self._run, self._bound = run, None
         self._io = RunIO(type(self).__name__, self.target, self.progress)
+
+    def _verify_loaded(self) -> None:
+        """Refuse a state of another target, and go back to the run that it replaced.
+
+        This waits for the target's own module state, which PyTorch loads after the sampler's.
+        """
+        saved, *before = vars(self).pop("_unverified", [None])
+        if saved is None:  # or the state is from a release that saved none
+            return
+        self.target.reread_prior()
+        if words := TargetIdentity(self.target).difference(saved):
+            self._run, self._bound, self._io = before
+            raise ValueError(
+                f"This state was saved with {words}. Build the target as it was, with any model "
+                "that its function uses loaded first, or begin a new run."
+            )
 
     @abstractmethod
     def _begin(self, context: RunContext, n: int, start: Tensor | None) -> State:
@@ -481,6 +502,10 @@ class Sampler(nn.Module, ABC, Generic[State]):
         super()._apply(fn, recurse)
         self._run, self._bound = unpack(pack(self._run), self.target.device), None
         return self
+
+
+def _after_loading(sampler: Sampler[Any], keys: Any) -> None:
+    sampler._verify_loaded()
 
 
 def one_start_each(n: int, start: Tensor | None) -> None:

@@ -21,6 +21,7 @@ from torchtemper.evaluation.evaluator import Compile, Evaluator
 from torchtemper.evaluation.inductor import Inductor
 from torchtemper.evaluation.simd import Simd
 from torchtemper.evaluation.simd_graph import ParticleStats, marked_loop
+from torchtemper.evaluation.spot_checks import SpotChecks
 from torchtemper.evaluation.stats import EvaluationStats
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.targets.base import Target
@@ -75,6 +76,7 @@ class Executor:
     Attributes:
         compile_functions: The setting for `function` and `row_sum`.
         every_batch: Batches too small to be compiled still go to code that takes any size.
+        spot_checks: Some of the evaluations so far, unless the path changes as it runs.
     """
 
     def __init__(
@@ -91,6 +93,7 @@ class Executor:
         self.evaluator, self.compiler, self.ranks = evaluator, compiler or Compiler(), Ranks()
         self.backends = [kind(evaluator, target, self.compiler, stateless) for kind in BACKENDS]
         self.compile_functions, self.every_batch = compile, False
+        self.spot_checks = SpotChecks(target.dim) if stateless else None
         self.graphs: dict[Any, Graph] = {}
         self._compile = _rule(compile, target, evaluator.work, long_run)
         self._stateless, self._bookkeeping = stateless, bookkeeping
@@ -109,6 +112,7 @@ class Executor:
     def follow(self, other: "Executor", same_terms: bool) -> None:
         """Work as part of the run of `other`, and with its code if both have the `same_terms`."""
         self.ranks, self.every_batch = other.ranks, other.every_batch
+        self.spot_checks = self.spot_checks and other.spot_checks
         if same_terms:
             self.backends = other.backends
 
@@ -249,7 +253,10 @@ class Executor:
             offered = large or (self.every_batch and backend.any_size)
             if offered and (made := backend.terms(z, beta, gradient, multipliers, large)):
                 return made
-        return self.evaluator(z, beta, gradient, multipliers)
+        made = self.evaluator(z, beta, gradient, multipliers)
+        if self.spot_checks is not None:
+            self.spot_checks.add(self.evaluator, z, beta, made[0])
+        return made
 
     def _iterate(
         self, path: BoundPath, piece: Piece, arguments: tuple[Any, ...], times: int
@@ -284,7 +291,8 @@ class Executor:
             outline = flatten(arguments, inputs)
             inputs = [tensor.contiguous() for tensor in inputs]
             if (key := (piece, type(backend), form, outline)) not in self.graphs:
-                self.graphs[key] = backend.graph(uncompiled(path), piece, form, outline, inputs)
+                (eager := uncompiled(path)).executor.spot_checks = None  # it will be traced
+                self.graphs[key] = backend.graph(eager, piece, form, outline, inputs)
             pulse()
             if (graph := self.graphs[key]).compiled is not None:
                 return (graph(path.stats, inputs, generator, times),)

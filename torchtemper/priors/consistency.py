@@ -15,6 +15,7 @@ from torch import Tensor
 from torch import distributions as D
 from torch.overrides import TorchFunctionMode
 
+from torchtemper.priors.concatenated import Concatenated
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.factors import Factor, Fixed, Values
 from torchtemper.priors.ordered import Ordered
@@ -98,6 +99,8 @@ def _source(factor: Factor, example: Values) -> object:
 def _is_trusted(source: object) -> bool:
     if type(source) is D.Independent:
         return _is_trusted(source.base_dist)
+    if type(source) is Concatenated:
+        return all(map(_is_trusted, source.parts))
     if type(source) is D.MixtureSameFamily:
         return _is_trusted(source.component_distribution)
     if type(source) is Truncated or type(source) is Ordered:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as D
 
+from torchtemper.priors.concatenated import Concatenated
 from torchtemper.priors.scipy_frozen import from_scipy, is_scipy
 from torchtemper.utils.precision import to_float64
 from torchtemper.utils.torch_internals import set_validation
@@ -21,6 +22,9 @@ def standardized(source: Any, dtype: torch.dtype) -> Any:
     """
     if is_scipy(source):
         return from_scipy(source, dtype)
+    if isinstance(source, list | tuple) and source:
+        parts = [standardized(part, dtype) for part in source]
+        return Concatenated(parts) if all(isinstance(p, D.Distribution) for p in parts) else source
     if not isinstance(source, D.Distribution):
         return source
     state, declared = vars(source), getattr(type(source), "arg_constraints", None)

@@ -178,7 +178,11 @@ class Entries:
             )
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             value = np.float64(value)
-        tensor = value.detach() if isinstance(value, Tensor) else torch.tensor(value, device="cpu")
+        tensor = (
+            value.detach().clone()
+            if isinstance(value, Tensor)
+            else torch.tensor(value, device="cpu")
+        )
         if tensor.is_floating_point():
             return to_like(tensor, self._like)
         return to_device(tensor, self._like.device)
@@ -192,7 +196,8 @@ def _is_function(source: Any) -> bool:
 def _widest(prior: Any) -> Tensor:
     """An empty tensor in the widest dtype of the prior's distributions, on their device."""
     sources = prior.values() if isinstance(prior, Mapping) else [prior]
-    distributions = [source for source in sources if isinstance(source, Distribution)]
+    listed = [part for one in sources for part in (one if isinstance(one, list | tuple) else [one])]
+    distributions = [source for source in listed if isinstance(source, Distribution)]
     held = [t for t in tensors_in(distributions) if t.is_floating_point()]
     devices = [t.device for t in held if not t.is_cpu] or [torch.device("cpu")]
     dtypes = {t.dtype for t in held} or {torch.get_default_dtype()}

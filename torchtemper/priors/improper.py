@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import distributions as D
 
+from torchtemper.priors.concatenated import Concatenated
+from torchtemper.priors.gaussian import compact
 from torchtemper.priors.truncated import Truncated
 
 _NAMES = ("flat", "halfflat", "improper", "improperuniform")
@@ -34,10 +36,12 @@ def refuse_improper(name: str, source: Any) -> None:
 def _is_improper(source: Any) -> bool:
     if isinstance(source, D.Independent):
         return _is_improper(source.base_dist)
+    if isinstance(source, Concatenated):
+        return any(map(_is_improper, source.parts))
     if isinstance(source, D.Uniform):
-        return bool((source.high - source.low).isinf().any())
+        return bool((compact(source.high) - compact(source.low)).isinf().any())
     if isinstance(source, D.Normal | D.HalfNormal | D.Cauchy | D.HalfCauchy | D.StudentT):
-        return bool(source.scale.isinf().any())
+        return bool(compact(source.scale).isinf().any())
     if isinstance(source, D.Distribution):
         own = type(source)
         undrawn = own.sample is D.Distribution.sample and own.rsample is D.Distribution.rsample

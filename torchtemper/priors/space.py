@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -10,17 +11,19 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchtemper.compilation.tracing import stored
-from torchtemper.priors.conditional import Conditional
+from torchtemper.priors.conditional import Conditional, parents_of
 from torchtemper.priors.factors import Factor, Fixed, Values, declared_support
-from torchtemper.priors.gaussian import flat_gaussian
+from torchtemper.priors.gaussian import compact, flat_gaussian
 from torchtemper.priors.joint import Joint
+from torchtemper.priors.ordered import Ordered
 from torchtemper.priors.supports import Integers
+from torchtemper.priors.truncated import Truncated
 from torchtemper.serialization.records import map_records
 from torchtemper.utils import memory
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.randomness import seeded
-from torchtemper.utils.scopes import plain_mode
+from torchtemper.utils.scopes import plain_mode, without_validation
 from torchtemper.utils.trees import Points, leaves, map_leaves, map_tensors, select, tensors_in
 
 T = TypeVar("T")
@@ -62,10 +65,13 @@ class Space:
         weights = sum(shape.numel() for shape in (shapes or {}).values())
         self.is_large, count = weights >= _MANY_WEIGHTS, _example_count(weights)
         with seeded(0, 0, self.like.device), host_fallback(self.like.device):
-            values: Values = {}
+            values, size = Values(), 0
             for name, source in entries.items():
                 if self.is_large and name in (shapes or {}):
                     count, values = 2, {key: x[:2] for key, x in values.items()}
+                if name not in (shapes or {}):
+                    size += self._size_of(name, source, values)
+                    _require_memory(count, size, self.like)
                 factor = self._factor(name, source, (shapes or {}).get(name), values)
                 if not self.is_large or not all(map(_is_prior, entries.values())):
                     factor.evaluate(factor.draw(count, values), values)
@@ -243,13 +249,23 @@ class Space:
 
     def _factor(self, name: str, source: Any, shape: Size | None, values: Values) -> Factor:
         if isinstance(source, Distribution) and _describes_itself(source):
-            return Fixed(name, map_tensors(Tensor.detach, source), shape, self.like)
+            return Fixed(name, _snapshot(source, not self.is_large), shape, self.like)
         if not _is_prior(source):
             return Conditional(name, source, shape, self.like, values)
         factor = Joint(name, source, self.like, _EXAMPLES)
         if shape is not None and [site.shape for site in factor.sites] != [shape]:
             raise ValueError(f"The prior of {name!r} must draw tensors of shape {list(shape)}.")
         return factor
+
+    def _size_of(self, name: str, source: Any, values: Values) -> int:
+        """About the numbers in one draw of an entry. A fault of the entry is reported later."""
+        with seeded(0, 0, self.like.device), without_validation(), suppress(Exception):
+            if not _is_prior(source):
+                source = source(**{p: values[p][0] for p in parents_of(name, source, [*values])})
+            if isinstance(source, Distribution):
+                return math.prod(source.batch_shape + source.event_shape)
+            return sum(x.numel() for x in leaves(source.sample(Size((1,)))))
+        return 0
 
     def _lay_out(self) -> None:
         self.sites = [site for factor in self.factors for site in factor.sites]
@@ -280,6 +296,31 @@ class Space:
 
 def _example_count(dim: int) -> int:
     return max(64, min(_EXAMPLES, 2**24 // max(1, dim)))
+
+
+def _require_memory(count: int, size: int, like: Tensor) -> None:
+    memory.require(
+        _SCORING_COPIES * count * size * like.element_size(),
+        like.device,
+        f"checking {count} draws from a prior of {size:,} coordinates. Sample fewer parameters or, "
+        "for a network, use ModulePosterior or optim.Langevin.",
+    )
+
+
+def _snapshot(source: Distribution, copied: bool) -> Distribution:
+    """The distribution as it stands, without what it has cached of its earlier parameters."""
+
+    def forget(part: Distribution) -> None:
+        if isinstance(part, Truncated | Ordered):
+            vars(part).pop("log_mass", None)
+        if isinstance(part, Ordered):
+            Ordered.__init__(part, part.base, False)
+
+    def kept(x: Tensor) -> Tensor:
+        return compact(x.detach()).clone().expand(x.shape) if copied else x.detach()
+
+    snapshot: Distribution = map_tensors(kept, source, forget)
+    return snapshot
 
 
 def _unsound(faulty: int, count: int) -> ValueError:

@@ -194,6 +194,31 @@ class Transformed(Support):
         return self.transform.inv(x)
 
 
+class Blocks(Support):
+    """A vector whose consecutive blocks, of these `shapes`, each have a support of their own."""
+
+    def __init__(self, supports: list[Support], shapes: list[Size]) -> None:
+        self.supports, self.shapes = supports, shapes
+        self.flat_shapes = [s.flat_shape(shape) for s, shape in zip(supports, shapes, strict=True)]
+
+    def flat_shape(self, shape: Size) -> Size:
+        return Size((sum(own.numel() for own in self.flat_shapes),))
+
+    def split(self, z: Tensor, shapes: list[Size] | None = None) -> list[Tensor]:
+        """The blocks of coordinates or, given their `shapes`, of points."""
+        shapes = shapes or self.flat_shapes
+        pieces = z.split([shape.numel() for shape in shapes], 1)
+        return [x.reshape(len(z), *shape) for x, shape in zip(pieces, shapes, strict=True)]
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+        made = [s.forward(own) for s, own in zip(self.supports, self.split(z), strict=True)]
+        return torch.cat([x.reshape(len(z), -1) for x, _ in made], 1), sum(j for _, j in made)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        pairs = zip(self.supports, self.split(x, self.shapes), strict=True)
+        return torch.cat([s.inverse(own).reshape(len(x), -1) for s, own in pairs], 1)
+
+
 def range_constraint(low: Any, high: Any, discrete: bool = False) -> constraints.Constraint:
     """The numbers between two bounds, each None if there is none."""
     if discrete:

@@ -13,8 +13,16 @@ from torch import Size, Tensor
 from torch import distributions as D
 from torch.nn.functional import logsigmoid
 
+from torchtemper.priors.concatenated import Concatenated
 from torchtemper.priors.concentrated import LARGE, log_dirichlet_density, log_gamma_density
-from torchtemper.priors.supports import HalfLine, Interval, Support, Transformed, support_for
+from torchtemper.priors.supports import (
+    Blocks,
+    HalfLine,
+    Interval,
+    Support,
+    Transformed,
+    support_for,
+)
 from torchtemper.utils.precision import to_like
 from torchtemper.utils.trees import sum_each
 
@@ -163,7 +171,29 @@ class _GeneralizedPareto(Unconstrained):
         return super()._support()
 
 
+class _Concatenated(Unconstrained):
+    """Each part keeps the coordinates and the formulas that it has alone."""
+
+    support: Blocks
+
+    def __init__(self, distribution: Any, like: Tensor, fixed: bool = False) -> None:
+        self.parts = [unconstrain(part, like, fixed) for part in distribution.parts]
+        super().__init__(distribution, like, fixed)
+
+    def draw(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.cat([part.draw(shape).reshape(*shape, -1) for part in self.parts], -1)
+
+    def log_density(self, z: Tensor, x: Tensor, log_jacobian: Tensor | float) -> Tensor:
+        pairs = zip(self.parts, self.support.split(z), strict=True)
+        terms = [part.log_density(own, *part.support.forward(own)) for part, own in pairs]
+        return torch.stack(terms).sum(0)
+
+    def _support(self) -> Support:
+        return Blocks([part.support for part in self.parts], [part.shape for part in self.parts])
+
+
 _SPECIAL: dict[type, type[Unconstrained]] = {
+    Concatenated: _Concatenated,
     D.Gamma: _Gamma,
     D.Chi2: _Gamma,
     D.InverseGamma: _InverseGamma,

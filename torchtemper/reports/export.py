@@ -1,5 +1,6 @@
 """Equally weighted `[chain, draw, ...]` arrays, which are all that ArviZ understands."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -49,14 +50,24 @@ def arrays(tensors: dict[str, Tensor], rows: Tensor) -> Arrays:
     return {name: x.detach()[rows.to(x.device)].cpu().numpy() for name, x in tensors.items()}
 
 
-def convert(groups: dict[str, Arrays], attrs: dict[str, Any]) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+def convert(groups: dict[str, Arrays], attrs: dict[str, Any], numbers: Arrays) -> Any:
+    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+    `numbers` labels the first axis of some observed variables.
+    """
     arviz, xarray = need("arviz", "arviz"), need("xarray", "arviz")
     names = _storable([name for group in groups.values() for name in group])
     datasets = {
         title: _dataset(xarray, group, names, () if title == "observed_data" else ("chain", "draw"))
         for title, group in sorted(groups.items(), key=lambda item: item[0] != "posterior")
     }
+    for title, name in itertools.product(
+        set(groups) & {"log_likelihood", "observed_data"}, numbers
+    ):
+        if name in groups[title]:
+            axis = datasets[title][names[name]].dims[2 * (title == "log_likelihood")]
+            if datasets[title].sizes[axis] == len(numbers[name]):
+                datasets[title] = datasets[title].assign_coords({axis: numbers[name]})
     datasets["posterior"].attrs.update(attrs)
     if int(arviz.__version__.partition(".")[0]) < 1:
         return arviz.InferenceData(**datasets)

@@ -11,10 +11,12 @@ from torch import Tensor
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import weighted_quantile
 from torchtemper.stats.weights import sum_by_group
-from torchtemper.utils import checks
+from torchtemper.utils import checks, memory
 from torchtemper.utils.precision import host_float64, to_device, to_float64
 from torchtemper.utils.randomness import seeded, stream_of
 from torchtemper.utils.trees import Points, along_draws, leaves, map_leaves
+
+_INDEX_BYTES = 16  # for each draw: its row, and its place in the shuffle
 
 
 @dataclass(eq=False, repr=False)
@@ -115,7 +117,10 @@ class WeightedSamples:
             A tensor `[n, ...]` or a dict of them, in random order.
         """
         n = len(self) if n is None else checks.whole("n", n)
-        device = self.log_weights.device
+        device, parts = self.log_weights.device, leaves(self.samples)
+        each = sum(x[0].numel() * x.element_size() for x in parts)
+        purpose = f"{n:,} draws of {each:,} bytes each. Ask for fewer."
+        memory.require(n * (each + _INDEX_BYTES), device, purpose)
         with seeded(stream_of(seed), 0, device) as generator:
             picks = systematic(self.weights, n, generator)
             picks = picks[torch.randperm(n, generator=generator, device=device)]

@@ -6,12 +6,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Size, Tensor, nn
+from torch.distributions import Distribution
 
 from torchtemper.priors.consistency import check_draws
 from torchtemper.priors.entries import Entries
+from torchtemper.priors.factors import Fixed
+from torchtemper.priors.gaussian import compact
 from torchtemper.priors.space import Located, Space
+from torchtemper.serialization.descriptions import describe, difference
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.failures import Failures, guarded
 from torchtemper.utils import checks
@@ -20,12 +25,13 @@ from torchtemper.utils.budgets import chunk_elements, items_at_once
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import plain_mode
-from torchtemper.utils.trees import Points, map_leaves, map_tensors
+from torchtemper.utils.trees import Points, map_leaves, map_tensors, tensors_in
 from torchtemper.utils.work import count_elements
 
 Rows = tuple[Tensor, ...]
 
 _DERIVED_AT_ONCE = 1024  # draws, to bound what a derived quantity computes on the way
+_READ_AT, _EDITED = 8, 1e-6  # draws at which an edit of the prior shows; its least relative size
 _FEW = 3  # points, so that even parts of a batch never hold a lone one
 
 
@@ -61,6 +67,9 @@ class Target(nn.Module, ABC):
     surveyed: Tensor | None = None
     """The function's values at the first of `space.examples`, when those checks last saw them."""
 
+    unobserved: Sequence[str] = ()
+    """The names of any terms of the likelihood that `pointwise_log_likelihood` leaves out."""
+
     def __init__(
         self,
         prior: Any,
@@ -70,7 +79,6 @@ class Target(nn.Module, ABC):
     ) -> None:
         super().__init__()
         self.chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size)
-        self._prior = [prior]  # in a list, so that a prior that is a module is not registered
         self._shapes, self.failures = shapes, Failures()
         self._build_space(prior, like)
 
@@ -127,6 +135,12 @@ class Target(nn.Module, ABC):
             self.entries.complete(self.space.points(part)) for part in z.split(_DERIVED_AT_ONCE)
         ]
         return map_leaves(lambda *each: torch.cat(each), *parts)
+
+    def reread_prior(self) -> None:
+        """If the prior has been edited since it was read, read it again. Each run starts so."""
+        if self.space.written is self.space and difference(self._read, self._reading(), _EDITED):
+            self._build_space(self._current_prior(), self.space.like, edited=True)
+            self.surveyed = None
 
     def try_validation(self, points: Points) -> None:
         """Where plain calls skip validation, find whether it would reject any of `points`."""
@@ -188,7 +202,24 @@ class Target(nn.Module, ABC):
     @abstractmethod
     def _log_likelihood(self, located: Located, *rows: Tensor) -> Tensor: ...
 
-    def _build_space(self, prior: Any, like: Tensor | None) -> None:
+    def _current_prior(self) -> Any:
+        return self._prior[0]
+
+    def _reading(self) -> Any:
+        """Numbers that change with the prior: its tensors, and its density if some are hidden."""
+        prior, space = self._prior[0], self.space
+        sources = list(prior.values()) if isinstance(prior, Mapping) else [prior]
+        held = tensors_in(
+            [x for x in sources if isinstance(x, Distribution | Tensor | list | tuple)]
+        )
+        seen = [*map(compact, held), *(x for x in sources if isinstance(x, np.ndarray))]
+        if not (space.is_large or all(isinstance(factor, Fixed) for factor in space.factors)):
+            with plain_mode(self.device), seeded(0, 0, self.device):
+                seen.append(space.locate(space.examples[:_READ_AT]).log_prior)
+        return describe(seen)
+
+    def _build_space(self, prior: Any, like: Tensor | None, edited: bool = False) -> None:
+        """An `edited` distribution may have cached its old parameters, so all are then tested."""
         device = torch.device("cpu") if like is None else like.device
         with plain_mode(device):
             entries = Entries(prior, like)
@@ -197,8 +228,13 @@ class Target(nn.Module, ABC):
             space = Space(entries.sampled, self._shapes, like)
             entries.settle(space.like)
             with seeded(0, 0, space.like.device), host_fallback(space.like.device):
-                self.prior_warnings = check_draws(space)
-        self.entries, self.space = entries, space
+                self.prior_warnings = check_draws(space, everything=edited)
+        self.entries, self.space, self._prior = (
+            entries,
+            space,
+            [prior],
+        )  # a list registers no module
+        self._read = self._reading()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         like = fn(self.space.like)
@@ -207,9 +243,8 @@ class Target(nn.Module, ABC):
                 f"A target is float32 or float64; {like.dtype} is too coarse to sample."
             )
         if (like.dtype, like.device) != (self.dtype, self.device):
-            prior = map_tensors(fn, self._prior)
-            self._build_space(prior[0], like)
-            self._prior, self.surveyed = prior, None
+            self._build_space(map_tensors(fn, self._prior)[0], like)
+            self.surveyed = None
             self._move(fn)
         return super()._apply(fn, recurse)
 

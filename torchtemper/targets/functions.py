@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchtemper.compilation.tracing import is_tracing
 from torchtemper.priors.space import Located
 from torchtemper.targets.base import Target, Terms
 from torchtemper.targets.one_point import OnePoint, over_points
@@ -18,17 +19,31 @@ from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.trees import Points, leaves, map_leaves, map_tensors
 from torchtemper.utils.work import count_elements
 
+_IMAGINARY = 1e-4  # of the real part, which is the most that rounding leaves in a sum of products
 _WITH_BATCHED_OPTION = ("log_likelihood", "log_prob", "fn", "score")
 
 
 class ShapeError(ValueError):
-    """A user's function did not return one value for each point."""
+    """A user's function did not return one real number for each point."""
 
 
 def single_point_advice(role: str) -> str:
     """How to use the function with this role if it takes no batch."""
     remedy = "pass batched=False" if role in _WITH_BATCHED_OPTION else "wrap it in torch.vmap"
     return f"If it is written for a single point, {remedy}."
+
+
+def real_part(role: str, values: Tensor) -> Tensor:
+    """Complex values are taken only if rounding is all that their imaginary part holds."""
+    if values.is_complex() and not is_tracing():
+        stray = values.imag.abs() > _IMAGINARY * (1 + values.real.abs())
+        if stray.any():
+            raise ShapeError(
+                f"{role} returned the complex number {values[stray][0].item():.4g}, but a log "
+                "density is real. For a squared size write abs(r) ** 2, not r ** 2 or r * r; if "
+                "only the real part is meant, return that."
+            )
+    return values.real
 
 
 def one_each(role: str, values: Any, points: Points) -> Tensor:
@@ -44,7 +59,8 @@ def one_each(role: str, values: Any, points: Points) -> Tensor:
             f"must return shape [{n}]: one value a point, summed over the data. "
             + single_point_advice(role)
         )
-    return values.reshape(n) if values.is_floating_point() else values.reshape(n).float()
+    values = real_part(role, values).reshape(n)
+    return values if values.is_floating_point() else values.float()
 
 
 class _FunctionTarget(Target):

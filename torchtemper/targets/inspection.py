@@ -102,6 +102,7 @@ def gradient_support_of(
 
 def inspect_target(target: Target) -> GradientSupport:
     """Check the likelihood, and say whether the target has a gradient."""
+    target.reread_prior()
     space, rows, most = target.space, target.row_chunks()[0], target.points_at_once
 
     def likelihood(z: Tensor) -> Tensor:

@@ -89,7 +89,7 @@ class OnePoint:
             self.vectorised = True
         except Exception as error:  # if `fn` itself is at fault, the loop will raise again
             self.obstacle = str(error).partition("\n")[0]
-            if "inplace" in self.obstacle and self._mappable is self.fn:
+            if "out-of-place" in self.obstacle and self._mappable is self.fn:
                 self._mappable = functools.partial(_with_writes, self.fn)
                 self.decide(points)
             else:

@@ -144,7 +144,7 @@ def _stacked(values: list[Any], like: Tensor) -> Tensor:
     tensors = [
         torch.from_numpy(value.array)
         if isinstance(value, _Kept)
-        else torch.as_tensor(value, dtype=dtype, device="cpu")
+        else torch.as_tensor(value, dtype=None if np.iscomplexobj(value) else dtype, device="cpu")
         for value in values
     ]
     return to_device(torch.stack(torch.broadcast_tensors(*tensors)), like.device)

@@ -1,5 +1,6 @@
 """Python functions as SIMD kernels: traced, built or found, and checked against eager mode."""
 
+import functools
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -9,11 +10,12 @@ from torch import Generator, Tensor
 
 from torchtemper.compilation.agreement import check_agreement
 from torchtemper.compilation.graph_cache import CachedGraph, store
-from torchtemper.compilation.signature import Signature
+from torchtemper.compilation.obstacles import attempt, raise_if_own
+from torchtemper.compilation.signature import Signature, signed
 from torchtemper.compilation.simd import normals, toolchain
 from torchtemper.compilation.simd.kernel import SimdKernel, in_lanes
 from torchtemper.compilation.simd.source import Role
-from torchtemper.compilation.tracing import Noise, RandomFunction, trace
+from torchtemper.compilation.tracing import Noise, RandomFunction, Trace, trace
 from torchtemper.utils.heartbeat import muted, with_pulses
 
 KernelCache = OrderedDict[Hashable, CachedGraph[SimdKernel] | str]
@@ -46,9 +48,8 @@ class SimdFunction:
         self._own, self._free = own, len(inputs) - fixed
         roles = [Role.OWN if flag else Role.SHARED for flag in own]
         roles[self._free :] = [Role.PACKED] * fixed
-        with Signature(probes := self._some(inputs, _PROBED)) as signature:
-            expected = fn(Generator().manual_seed(0), *probes)
-        cached = _cached(cache, signature, expected, fn, self._some(inputs, 1), roles)
+        signature, expected = signed(fn, probes := self._some(inputs, _PROBED))
+        cached = _cached(cache, signature, expected, fn, probes, self._some(inputs, 1), roles)
         self._kernel, self._noise = cached.graph, cached.noise
         self.operations = self._kernel.operations
         self._constants = cached.constants_of(signature)
@@ -107,11 +108,10 @@ class RowSum:
         places = torch.arange(self._parts * lanes * self._block, device="cpu")
         self._picks, self._present = places % count, places < count
         probes = [tensor[:_PROBED].detach().clone() for tensor in points]
-        with Signature([*probes, *rows]) as signature:
-            expected = fn(None, *probes, *rows)
+        signature, expected = signed(fn, [*probes, *rows])
         one = [t[:1].clone() for t in probes] + [t[self._picks[: self._block]] for t in rows]
         roles = [Role.POINT] * len(points) + [Role.BLOCK] * len(rows)
-        cached = _cached(cache, signature, expected, fn, one, roles)
+        cached = _cached(cache, signature, expected, fn, [*probes, *rows], one, roles)
         if cached.noise.totals:
             raise NotImplementedError("a sum over rows that draws random numbers")
         self._kernel, self._constants = cached.graph, cached.constants_of(signature)
@@ -136,19 +136,22 @@ def _cached(
     signature: Signature,
     expected: Sequence[Tensor],
     fn: RandomFunction,
+    probes: Sequence[Tensor],
     one: Sequence[Tensor],
     roles: list[Role],
 ) -> CachedGraph[SimdKernel]:
-    """That of `fn`, whose inputs for a single lane are `one`."""
+    """That of `fn`, which gave `expected` on `probes`, and takes `one` in a single lane."""
     key = (signature.key(expected), *roles, *(tensor.shape for tensor in one))
     if isinstance(cached := cache.get(key), str):
         raise NotImplementedError(cached)
     if cached is None:
         try:
-            cached = _build(fn, one, roles, signature)
-        except toolchain.ToolchainError:
+            of_one = functools.partial(trace, lambda *args: fn(None, *args), one, batch=False)
+            cached = _build(attempt(of_one, lambda: signed(fn, probes)), one, roles, signature)
+        except (toolchain.ToolchainError, MemoryError, OSError):  # none is the function's fault
             raise
         except Exception as error:
+            raise_if_own(error)
             store(cache, key, str(error))
             raise
         if cached.reusable:
@@ -157,9 +160,8 @@ def _cached(
 
 
 def _build(
-    fn: RandomFunction, one: Sequence[Tensor], roles: list[Role], signature: Signature
+    traced: Trace, one: Sequence[Tensor], roles: list[Role], signature: Signature
 ) -> CachedGraph[SimdKernel]:
-    traced = trace(lambda *args: fn(None, *args), one, batch=False)
     drawn = traced.noise.draw(Generator())
     examples = [*drawn, *(tensor.detach() for tensor in traced.constants), *one]
     roles = [Role.OWN] * len(drawn) + [Role.SHARED] * len(traced.constants) + roles

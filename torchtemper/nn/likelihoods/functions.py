@@ -10,6 +10,7 @@ from torch import Size, Tensor
 from torchtemper.nn.data.scaling import Scaler
 from torchtemper.nn.likelihoods.base import Likelihood, Named, squeezed
 from torchtemper.targets.failures import Checks
+from torchtemper.targets.functions import real_part
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import validation, without_validation
 from torchtemper.utils.torch_internals import is_batched
@@ -72,7 +73,8 @@ class FunctionLikelihood(Likelihood):
             return total
 
         with without_validation():
-            return torch.vmap(torch.vmap(of_row), in_dims=(0, None))(output, y)
+            values = torch.vmap(torch.vmap(of_row), in_dims=(0, None))(output, y)
+        return real_part("The likelihood", values)
 
     def _with_masks(self, output: Tensor, y: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The value, and for each `log_prob` in `fn`, which of its arguments lay in its support."""

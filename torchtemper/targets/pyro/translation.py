@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchtemper.priors.entries import Dependent
 from torchtemper.priors.factors import Values
+from torchtemper.priors.gaussian import compact
+from torchtemper.serialization.descriptions import describe
 from torchtemper.targets.functions import Posterior
 from torchtemper.targets.one_point import over_points
 from torchtemper.targets.pyro.replay import Program, Statement, Untranslatable, device_of
@@ -56,14 +58,10 @@ class PyroPosterior(Posterior):
             program.device = device
             with _trying(device):
                 statements = _first_run(program)
-        with _trying(device):
-            prior = {name: _entry(program, name, statements[name]) for name in program.example}
-        observed = {name: one.value for name, one in statements.items() if one.kind == "observed"}
-        super().__init__(
-            prior, functools.partial(_log_likelihood, program), batched=False, observed=observed
-        )
         self._program = program
-        self._kept = [name for name, one in statements.items() if one.kind in ("latent", "derived")]
+        prior = self._translated(statements)
+        likelihood = functools.partial(_log_likelihood, program)
+        super().__init__(prior, likelihood, batched=False, observed=self._observed)
         with plain_mode(self.device), seeded(0, 0, self.device):
             self._each.decide(self.space.points(self.space.examples[:1]))
         if not self._each.vectorised:
@@ -88,8 +86,29 @@ class PyroPosterior(Posterior):
         latent = {name: points[name] for name in self._program.example}
         return over_points(functools.partial(_pointwise, self._program), latent)
 
+    def _translated(self, statements: dict[str, Statement]) -> dict[str, Any]:
+        """The entries of the prior. It also notes what the model observes and derives."""
+        program, sites = self._program, statements.items()
+        self._observed = {name: one.value for name, one in sites if one.kind == "observed"}
+        self._kept = [name for name, one in sites if one.kind in ("latent", "derived")]
+        self.unobserved = [name for name, one in sites if one.kind == "factor"]
+        with _trying(program.device):
+            return {name: _entry(program, name, statements[name]) for name in program.example}
+
+    def _current_prior(self) -> Any:
+        with _trying(self._program.device):
+            return self._translated(_first_run(self._program))
+
+    def _reading(self) -> Any:
+        """The prior may rest on the data, or on anything else that the model reads."""
+        with _trying(self._program.device), without_validation():
+            statements = self._program.run({}).items()
+            held = [(name, tensors_in(one.dist), one.value) for name, one in statements]
+        return describe([(name, [*map(compact, tensors), x]) for name, tensors, x in held])
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if fn(self.space.like).dtype in (torch.float32, torch.float64):
+            self.reread_prior()
             self._program.move(fn)  # first, since the new space runs it
         return super()._apply(fn, recurse)
 
@@ -120,7 +139,7 @@ def _first_run(program: Program) -> dict[str, Statement]:
 def _check_observed(name: str, statement: Statement) -> None:
     """Refuse missing values, and a broadcast that no plate declares."""
     dist, value = statement.dist, statement.value
-    if statement.mask is None and value.isnan().any():
+    if statement.mask is None and value.isnan().any() and not _scores_missing(statement):
         raise Untranslatable(
             f"The obs of {name!r} has NaN values. Drop those rows, or put the site under "
             "poutine.mask."
@@ -135,6 +154,14 @@ def _check_observed(name: str, statement: Statement) -> None:
             f"shape {list(value.shape)}, so each observation would be counted many times. Make "
             "the shapes agree, as with .squeeze(-1)."
         )
+
+
+def _scores_missing(statement: Statement) -> bool:
+    """Whether the distribution itself leaves out NaN values, as `NanMaskedNormal` does."""
+    try:
+        return not statement.log_density().isnan().any()
+    except (ValueError, RuntimeError, IndexError):
+        return False
 
 
 def _entry(program: Program, name: str, statement: Statement) -> Any:
