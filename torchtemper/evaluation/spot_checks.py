@@ -1,5 +1,6 @@
 """Keep a few of a run's evaluations, so that they can be made again when it ends."""
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -45,8 +46,9 @@ class SpotChecks:
             self._spaced, self._stride = self._spaced[::2], 2 * self._stride
         if (first := -before % self._stride) < len(z):
             self._spaced += _taken(evaluator, slice(first, None, self._stride), z, beta, terms)
-        if z.is_cpu and len(self._nan) < _MOST_NAN and (nan := terms[:, -1].isnan()).any():
-            self._nan += _taken(evaluator, nan.nonzero()[0], z, beta, terms)
+        if z.is_cpu and len(self._nan) < _MOST_NAN and math.isnan(terms.sum()):
+            rows = terms[:, -1].isnan().nonzero()[:1, 0]
+            self._nan += _taken(evaluator, rows, z, beta, terms)
 
 
 def _taken(

@@ -11,6 +11,7 @@ from torchtemper.nn.model import Model
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils.fallback import host_fallback
+from torchtemper.utils.torch_internals import parameter_reset
 from torchtemper.utils.trees import map_leaves
 
 _LAZY_ROWS = 4096  # of a large dataset: they fix a noise scale to about 1%
@@ -47,7 +48,7 @@ def fresh_weights(network: Network, n: int) -> dict[str, Tensor]:
 
 
 def _reset(layer: nn.Module) -> None:
-    reset = getattr(layer, "reset_parameters", None) or getattr(layer, "_reset_parameters", None)
+    reset = parameter_reset(layer)
     if callable(reset):
         reset()
     if isinstance(adapters := getattr(layer, "lora_B", None), nn.ModuleDict):  # a layer of peft's
