@@ -218,7 +218,7 @@ def _resumed(device):
 
 def _predicting(device):
     options = {"evidence": False, "max_evaluations": 10_000}
-    with mock.patch("torchtemper.auto.ensemble.CHAINS", 64):  # so that the budget is few steps
+    with mock.patch("torchtemper.auto.estimators.langevin.CHAINS", 64):  # for a few steps only
         return _sample(lambda device: _regression(device, 6), "Langevin", **options)(device)
 
 

@@ -97,7 +97,7 @@ RUNS = {
     "from-the-prior": Run(bits, "estimating", 3, {"tolerance": 0.1}, BOTH),
     "warming-up": Run(far_and_narrow, "warming up", 2, SMALL),
     "chains": Run(far_and_narrow, "sampling", 2, SMALL, BOTH),
-    "feasibility": Run(network, "screening", 1, SMALL),
+    "feasibility": Run(network, "screening", 2, SMALL),
     "ensemble": Run(network, "sampling", 1, SMALL),
 }
 

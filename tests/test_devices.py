@@ -18,8 +18,7 @@ from torch import nn
 from torch.distributions import Gamma
 
 import torchtemper as tt
-from torchtemper.auto.call import SampleCall
-from torchtemper.engine.run_io import RunIO
+from torchtemper.auto.budget import USUAL, default_budget, particle_count
 from torchtemper.evaluation.executor import Automatic
 from torchtemper.utils import budgets, memory
 from torchtemper.utils.fallback import host_fallback
@@ -156,8 +155,8 @@ def _sizes(device):
     def particles(device):
         network = nn.Sequential(nn.Linear(10, 50), nn.Tanh(), nn.Linear(50, 1)).to(device)
         target = tt.ModulePosterior(network, (torch.randn(100, 10), torch.randn(100)))
-        path, run_io = tt.GeometricPath().bind(target), RunIO("sample", target, False)
-        return SampleCall(path, None, 0.05, None, False, run_io).size
+        path = tt.GeometricPath().bind(target)
+        return particle_count(path, default_budget(path), USUAL)
 
     def images_at_once(device):
         trunk, sizes = nn.Conv2d(3, 16, 3, 2).requires_grad_(False), []

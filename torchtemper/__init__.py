@@ -4,8 +4,8 @@ The names exported here are the public interface. Submodules may change between 
 """
 
 from torchtemper import optim, plots
-from torchtemper.auto.reference import fit_path
-from torchtemper.auto.sampling import sample
+from torchtemper.auto.fit_path import fit_path
+from torchtemper.auto.sample import sample
 from torchtemper.compare import Comparison, compare
 from torchtemper.engine.checkpoint import Checkpoint
 from torchtemper.engine.sampler import Sampler

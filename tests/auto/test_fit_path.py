@@ -9,7 +9,7 @@ from torch import nn
 from torch.distributions import Normal
 
 import torchtemper as tt
-from torchtemper.auto.reference import fit_path
+from torchtemper.auto.fit_path import fit_path
 from torchtemper.problems import beck_zuev, shapes
 
 

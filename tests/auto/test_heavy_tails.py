@@ -8,7 +8,8 @@ from support import assert_log_z, assert_within
 from torch.distributions import Normal
 
 import torchtemper as tt
-from torchtemper.auto import checking, solving
+from torchtemper.auto import checks, loop
+from torchtemper.auto.proposals import tails
 from torchtemper.diagnostics import funnel
 
 SHARE, RATE = 0.02, 1.0
@@ -39,16 +40,16 @@ def test_the_chance_of_the_tail_is_right_only_with_the_search(monkeypatch):
     assert_within((mean, se), truth)
     assert (se < truth / 3).all()
 
-    monkeypatch.setattr(solving, "cover_tails", lambda call, found, route: route)
+    monkeypatch.setattr(loop, "PROPOSALS", [fit for fit in loop.PROPOSALS if fit is not tails])
     mean, se = torch.tensor([beyond_three(seed) for seed in range(4)]).T
     assert not (((mean - truth).abs() < 4 * se) & (se < truth / 3)).all()
 
 
 def test_a_steep_ridge_is_no_funnel_if_its_weights_are_ordinary(monkeypatch):
     monkeypatch.setattr(funnel, "_STEEPEST", 0.0)
-    monkeypatch.setattr(checking, "_DRAWS_IN_THE_NECK", 1e9)  # so that the prior covers nothing
+    monkeypatch.setattr(checks, "_DRAWS_IN_THE_NECK", 1e9)  # so that the prior covers nothing
     assert not tt.sample(ridge(), seed=0).warnings
 
-    monkeypatch.setattr(checking, "_SLIGHT_SHARE", 1e-9)
+    monkeypatch.setattr(checks, "_SLIGHT_SHARE", 1e-9)
     with pytest.warns(tt.TemperWarning, match="as in a funnel"):
         tt.sample(ridge(), seed=0)

@@ -13,7 +13,8 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 import torchtemper as tt
-from torchtemper.auto import minibatches, sampling
+from torchtemper.auto import sample as sampling
+from torchtemper.auto.estimators import minibatches
 from torchtemper.samplers.minibatch import chain, rate, run
 from torchtemper.samplers.minibatch.loss import Loss
 

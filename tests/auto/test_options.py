@@ -11,7 +11,7 @@ from torch import nn
 from torch.distributions import Normal
 
 import torchtemper as tt
-from torchtemper.auto import timing
+from torchtemper.auto import sample, timing
 
 GAUSSIAN_LOG_Z = -0.5 * math.log(4 * math.pi)
 X = torch.linspace(-2, 2, 60)[:, None]
@@ -89,7 +89,7 @@ def ticking(monkeypatch):
         def monotonic(self, ticks=itertools.count()):  # noqa: B008
             return next(ticks) / 20
 
-    for module in (timing, tt.auto.sampling):
+    for module in (timing, sample):
         monkeypatch.setattr(module, "time", Clock())
 
 

@@ -1,6 +1,7 @@
 """`sample`, its steps, and `compare`."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +10,9 @@ from torch import nn
 from torch.distributions import Bernoulli, Normal
 
 import torchtemper as tt
-from torchtemper.auto import solving
+from torchtemper.auto import loop
+from torchtemper.auto.budget import THOROUGH, USUAL
+from torchtemper.auto.estimators import importance
 from torchtemper.engine.context import RunContext
 from torchtemper.problems import beck_zuev, shapes
 from torchtemper.search.lbfgs import batched_lbfgs
@@ -76,20 +79,22 @@ def test_where_log_z_is_out_of_reach_it_says_so_and_still_predicts():
     assert (target.predict(result, x).mean - x.abs()).square().mean().sqrt() < 0.05
 
 
-def test_an_estimate_that_misses_a_mode_is_caught(monkeypatch):
-    """The route is made to see one mode of two, as a failed fit would."""
+def test_an_estimate_that_misses_a_mode_is_caught(monkeypatch, traces):
+    """The estimate is made to see one mode of two, as a failed fit would."""
 
     def log_prob(x):
         return torch.logaddexp(-8 * (x - 2) ** 2, math.log(9) - 8 * (x + 2) ** 2)
 
-    def one_sided(call, found):
+    def one_sided(found, proposal):
         fit = tt.Mixture(torch.full((1, 1), 2.0), torch.full((1, 1), 0.25), torch.zeros(1))
-        return solving.Route(call.context(call.bind(tt.FittedPath(fit))), [0.0, 1.0], None, 1, 0.1)
+        context = found.call.context(found.call.bind(tt.FittedPath(fit)))
+        return importance.Route(context, [0.0, 1.0], None, 1, 0.1)
 
-    monkeypatch.setattr(solving, "choose_route", one_sided)
-    monkeypatch.setattr(solving, "cover_tails", lambda call, found, route: route)
+    blind = SimpleNamespace(applies=lambda *_: True, pilot=one_sided, run=importance.run)
+    monkeypatch.setattr(loop, "ESTIMATORS", [blind])
     with pytest.warns(tt.TemperWarning, match="some mass may be missing"):
         result = tt.sample(tt.Density(log_prob, Normal(0.0, 2.0)), seed=0)
+    assert [trace.found.call.preset for trace in traces] == [USUAL, THOROUGH]
     assert "began again" in result.summary()
 
 

@@ -4,11 +4,12 @@ import math
 
 import pytest
 import torch
-from support import P_FLOOR, Conjugate, apply_kernel, assert_log_z, assert_within, quietly
+from support import P_FLOOR, Conjugate, apply_kernel, assert_log_z, assert_within
 from torch.distributions import Normal
 
 import torchtemper as tt
-from torchtemper.auto import solving
+from torchtemper.auto.budget import FRUGAL, USUAL
+from torchtemper.auto.explore import basins
 from torchtemper.kernels.crank_nicolson import CrankNicolson
 from torchtemper.problems import neal
 
@@ -30,7 +31,7 @@ def test_the_hill_valley_test_saves_a_narrow_mode_that_few_particles_lose(monkey
     problem = neal.two_modes()
     target = tt.Density(lambda x: problem.target.function(x.detach()), Normal(torch.zeros(6), 1.0))
     assert_log_z(tt.sample(target, seed=0), problem.log_z, most_se=0.05)
-    monkeypatch.setattr(solving, "has_one_basin", lambda *_: True)
+    monkeypatch.setattr(basins, "_LEAST_FALL", math.inf)
     assert tt.sample(target, seed=0).log_z < problem.log_z - 1
 
 
@@ -50,7 +51,7 @@ def test_crank_nicolson_keeps_exact_draws_exact_and_needs_its_correction(kind, s
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_narrow_peak_on_the_shoulder_of_a_broad_one_ends_the_frugal_try(seed):
+def test_a_narrow_peak_on_the_shoulder_of_a_broad_one_ends_the_frugal_try(seed, traces):
     """It has next to no basin, so only the weights of many draws from the fit can show it."""
 
     def log_likelihood(x):
@@ -58,6 +59,6 @@ def test_a_narrow_peak_on_the_shoulder_of_a_broad_one_ends_the_frugal_try(seed):
         return torch.logaddexp(*(law.log_prob(x.detach()).sum(1) for law in (broad, narrow)))
 
     target = tt.Posterior(torch.distributions.Uniform(-5 * torch.ones(2), 5.0), log_likelihood)
-    with quietly():
-        result = tt.sample(target, seed=seed, max_evaluations=200_000)
-    assert "so it began again" in result.notes[0]
+    result = tt.sample(target, seed=seed, max_evaluations=200_000)
+    assert [trace.found.call.preset for trace in traces[:2]] == [FRUGAL, USUAL]
+    assert_log_z(result, math.log(2 / 100), most_se=0.05)

@@ -228,3 +228,11 @@ def test_the_callback_and_the_bar_go_on_while_the_compiler_is_busy(impatient, mo
     )
     assert_same(sampler(256, seed=0, callback=callback), sampler(256, seed=0))
     assert heard.is_set() and torch.equal(torch.get_rng_state(), state)
+
+
+def test_the_bar_steps_back_when_the_plan_of_the_last_stage_grows():
+    bar, seen = progress.Progress("sample", False, None), []
+    for stage, share in [("exploring", 1), ("estimating", 1), ("estimating", 0.2)]:
+        bar.report(stage, share, {})
+        seen.append(bar._done)
+    assert seen[0] < seen[2] < 0.5 < 0.98 < seen[1]

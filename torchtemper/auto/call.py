@@ -1,10 +1,12 @@
 """What the steps of one call to `sample` share."""
 
-from dataclasses import replace
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
+import torch
 from torch import Generator, Tensor
 
+from torchtemper.auto.budget import USUAL, Preset, particle_count
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.run_io import RunIO
 from torchtemper.evaluation.evaluator import Compile
@@ -12,89 +14,63 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.crank_nicolson import CrankNicolson
 from torchtemper.kernels.defaults import bind_kernel, walk_steps
 from torchtemper.paths.base import Path
-from torchtemper.paths.fitted import FittedPath, with_compiled_target
 from torchtemper.paths.tempered import GeometricPath
-from torchtemper.utils.budgets import parallel_width
+from torchtemper.priors.space import Space
+from torchtemper.targets.base import Target
+from torchtemper.targets.reparametrized import with_space
 
 P = TypeVar("P", bound=Path)
 
-FEW_DIMENSIONS = 16
-"""Up to here an optimum lies within its mode's bulk, optimisation can find every mode, and a fit
-can be mended point by point. Beyond, a fit falls short by its dimensions, and not by its shape."""
-
-LEAST_BUDGET = 10_000
-"""Evaluations, below which no pilot can finish."""
-
-_BUDGET_ELEMENTS = 6 * 10**10  # tensor elements: a minute or two of a CPU
-_BUDGET_RANGE = (200_000, 20_000_000)  # evaluations: enough for a pilot; where overheads dominate
-_CHEAP_WORK = 256  # elements a point, up to which a large batch costs little more than a small one
-_CHEAP_PARTICLES, _USUAL_PARTICLES = 1024, 256
-_FEWEST_PARTICLES = 32  # fewer cannot tune a kernel or tell the size of a step
-_BATCH_WORK = 2**21  # elements in one evaluation of all the particles, which then stays in cache
-_BATCH_COORDINATES = 2**15  # of all the particles, so that fitting a mass to them stays cheap
-_EVALUATIONS_A_PARTICLE = 2000  # that the budget must leave: about a hundred levels of one move
-_FRUGAL_PARTICLES, _FRUGAL_PARTICLES_A_DIMENSION = 128, 32  # enough to fit one covariance
-_ANNEALING_SHARE = 0.35  # so that more than half of the budget remains for fitting and estimating
 _LONG_RUN = 10**10  # tensor elements in a budget, which then takes longer than compiling does
 _USUAL_EVALUATIONS = 150_000  # of a run that meets no difficulty
 _LEAPFROG_RANGE = (8, 24)  # steps; a badly scaled level needs about one for each dimension
 
 
+@dataclass(frozen=True, eq=False)
 class SampleCall:
-    """The target, the random stream, the budget and the account of what was done.
+    """The target, the random stream and the budget. All its copies count evaluations together.
 
-    A resumed call runs these steps again, and skips only what went through `RunContext.loop` or
-    `RunContext.once`. So costly work belongs inside those, and `notes` outside.
+    A resumed call runs its steps again, and skips only what went through `RunContext.loop` or
+    `RunContext.once`. So costly work belongs inside those.
 
     Attributes:
         path: The path from the prior, for batches of any size.
-        start: The flat coordinates of the user's start points, if any.
+        start: The user's start points, if any, in the model's own flat coordinates.
         ess: The effective sample size to reach, if any.
-        trajectory: The most leapfrog steps in a move while annealing.
-        annealing_share: Of the budget left, the most for annealing from the prior.
-        frugal: It is on its first try without gradients, with few particles and draws.
-        as_released: It resumes a checkpoint that knows none of the later stages, and skips those.
-        notes: Sentences for the result's summary.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        generator: Generator,
-        tolerance: float,
-        budget: int | None,
-        compile: Compile,
-        run_io: RunIO,
-        start: Tensor | None = None,
-        ess: float | None = None,
-    ) -> None:
-        self.path, self.generator, self.tolerance = path, generator, tolerance
-        self.target, self.start, self.ess = path.target, start, ess
-        self.ranks = path.executor.ranks = run_io.ranks
-        elements, (least, most) = _BUDGET_ELEMENTS * self._width, _BUDGET_RANGE
-        self.budget = budget or max(least, min(most, elements // path.work))
-        self.budget_is_given = budget is not None
-        self.trajectory = max(_LEAPFROG_RANGE[0], min(_LEAPFROG_RANGE[1], self.target.dim))
-        self.annealing_share, self.frugal = _ANNEALING_SHARE, False
-        self.as_released = run_io.predates("evidence")
-        self.notes: list[str] = []
-        self._io, self._compile = run_io, compile
-        if compile != "auto" or not self.gradient_free:  # a simulator is not called to find out
-            path.executor.expect_many_sizes(compile, min(self.budget, _USUAL_EVALUATIONS))
+    path: Path
+    generator: Generator
+    run_io: RunIO
+    compile: Compile
+    budget: int
+    budget_is_given: bool = False
+    tolerance: float = 0.05
+    start: Tensor | None = None
+    ess: float | None = None
+    preset: Preset = USUAL
+
+    def prepared(self) -> Self:
+        """Itself, once the executor knows of the ranks and of the work to come."""
+        executor = self.path.executor
+        executor.ranks = self.run_io.ranks
+        if self.compile != "auto" or not self.gradient_free:  # a simulator is not called to decide
+            executor.expect_many_sizes(self.compile, min(self.budget, _USUAL_EVALUATIONS))
+        return self
+
+    @property
+    def target(self) -> Target:
+        return self.path.target
 
     @property
     def size(self) -> int:
         """The number of particles or chains in the long loops."""
-        work, width, dim = self.path.work, self._width, self.target.dim
-        wanted = _CHEAP_PARTICLES if work <= _CHEAP_WORK or width > 1 else _USUAL_PARTICLES
-        fitting = min(
-            max(_FRUGAL_PARTICLES, _FRUGAL_PARTICLES_A_DIMENSION * dim) if self.frugal else wanted,
-            wanted,
-            _BATCH_WORK * width // work,
-            _BATCH_COORDINATES * width // dim,
-            self.budget // _EVALUATIONS_A_PARTICLE,
-        )
-        return 1 << (max(_FEWEST_PARTICLES, fitting).bit_length() - 1)
+        return particle_count(self.path, self.budget, self.preset)
+
+    @property
+    def trajectory(self) -> int:
+        """The most leapfrog steps in a move while annealing."""
+        return max(_LEAPFROG_RANGE[0], min(_LEAPFROG_RANGE[1], self.target.dim))
 
     @property
     def spent(self) -> int:
@@ -114,28 +90,35 @@ class SampleCall:
         """The target is continuous, and autograd cannot follow it, as with a simulator."""
         return bool(self.path.gradient_support.obstacle) and not self.target.space.discrete
 
+    def starting_also_at(self, z: Tensor | None) -> Self:
+        points = [each for each in (self.start, z) if each is not None]
+        return replace(self, start=torch.cat(points)) if points else self
+
+    def in_space(self, space: Space) -> Self:
+        """The call in other coordinates of its target. The examples of NaN go over to them."""
+        if space is self.target.space:
+            return self
+        stats = self.path.stats
+        stats.examples = space.from_written(self.target.space.to_written(stats.examples))
+        return replace(self, path=self._bound(GeometricPath(), with_space(self.target, space)))
+
     def bind(self, path: P, compiled: bool = False) -> P:
         """`path` on the target, with its evaluations counted against the budget."""
-        long_run, known = self.budget * self.path.work >= _LONG_RUN, self.path.gradient_support
-        own = self.path.executor
-        bound = path.bind(self.target, compiled and self._compile, own.compiler, long_run, known)
-        bound.stats = self.path.stats
-        bound.executor.follow(own, type(path) is GeometricPath and self.target is self.path.target)
-        return bound
+        return self._bound(path, self.target, compiled and self.compile)
 
-    def with_compiled_target(self, path: FittedPath) -> FittedPath:
-        """The bound `path`, for work that would not repay compiling it."""
-        return with_compiled_target(path, self.path)
-
-    def context(self, path: Path, kernel: Kernel | None = None) -> RunContext:
-        if kernel is None and self.frugal:
+    def context(
+        self, path: Path | None = None, kernel: Kernel | None = None, stage: str | None = None
+    ) -> RunContext:
+        """By default on the path from the prior. `stage` names its progress and its loops."""
+        path = path or self.path
+        if kernel is None and self.preset.assumes_one_mode:
             kernel = CrankNicolson(walk_steps(self.target.dim))
-        return self._io.context(path, bind_kernel(kernel, path), self.generator)
-
-    def staged(self, context: RunContext, stage: str) -> RunContext:
-        """`context`, with its progress and its loops under this name."""
+        context = self.run_io.context(path, bind_kernel(kernel, path), self.generator)
         return replace(context, label=stage)
 
-    @property
-    def _width(self) -> int:
-        return parallel_width(self.target.device)
+    def _bound(self, path: P, target: Target, compile: Compile = False) -> P:
+        own, long_run = self.path.executor, self.budget * self.path.work >= _LONG_RUN
+        bound = path.bind(target, compile, own.compiler, long_run, self.path.gradient_support)
+        bound.stats = self.path.stats
+        bound.executor.follow(own, type(path) is GeometricPath and target is self.target)
+        return bound

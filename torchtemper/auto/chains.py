@@ -1,60 +1,94 @@
-"""Where log Z is out of reach, run Markov chains, which can still predict."""
+"""Run Markov chains on the posterior, for whichever step of `sample` needs their draws."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchtemper.annealing.warmup import warm_up
+from torchtemper.annealing.pilot import mix
 from torchtemper.auto.call import SampleCall
-from torchtemper.auto.exploring import Exploration
-from torchtemper.diagnostics.chains import ChainReport, report_chains
-from torchtemper.kernels.hamiltonian import HMC, divergences
+from torchtemper.engine.context import Row, RunContext
+from torchtemper.kernels.base import Move, Tuning
+from torchtemper.kernels.hamiltonian import HMC
+from torchtemper.paths.particles import Particles, concatenate
+from torchtemper.serialization.records import record
 
-_BUDGET_PARTS = 4  # chains that have not mixed by then will not do so in the rest
-_LEAPFROG_RANGE = (8, 128)  # steps; long trajectories travel furthest for a gradient
-_LEAST_MOVES = 64  # that the trajectories' length must leave room for, warm-up included
-_KEPT_STEPS = 32  # of each chain: enough for R-hat, and closer ones would add little
+_SHORT_CHAINS, _SHORT_MOVES = 256, 8
+SHORT_DRAWS = _SHORT_CHAINS * _SHORT_MOVES
+"""Enough to fit a dense scale in a few hundred dimensions."""
 
 
-def run_chains(call: SampleCall, found: Exploration) -> ChainReport:
-    """Spend up to a quarter of the budget, from where annealing ended or else from the optima."""
-    pilot, context = found.pilot.run, found.pilot.context
-    start = pilot.population.particles.z
-    if found.optima is not None and not found.pilot.finished:
-        ranked = found.optima.z[found.optima.log_density.argsort(descending=True)]
-        start = ranked[torch.arange(len(start), device=start.device) % (len(ranked) // 2)]
-    tuning, allowance = pilot.table.tunings[-1], min(call.left, call.budget // _BUDGET_PARTS)
-    if call.ess is not None:
-        allowance = call.left
-    if call.smooth:
-        least, most = _LEAPFROG_RANGE
-        steps = max(least, min(most, allowance // (_LEAST_MOVES * len(start))))
-        context = call.context(context.path, HMC(steps=steps))
-        tuning = {**tuning, "steps": float(steps)}
-    context = call.staged(context, "warming up")
-    particles = context.path.evaluate(start, 1.0, context.kernel.needs_gradient)
-    weights = torch.full_like(particles.beta, 1 / len(particles))
-    tuning, before = context.kernel.calibrate(context.path, tuning, particles, weights), call.spent
-    particles = context.move(particles, tuning).particles
-    moves = max(2, allowance // (call.spent - before))
-    particles, tuning = warm_up(context, particles, tuning, moves // 2)
+@record("posterior chains")
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """Where the chains stand, their tuning, and what was `kept` of each move so far."""
 
-    thin, context = math.ceil(moves / 2 / _KEPT_STEPS), call.staged(context, "sampling")
-    kept = max(1, moves // 2 // thin)
+    particles: Particles
+    tuning: Tuning
+    kept: list[Any] = field(default_factory=list)
 
-    def step(state: Sequence[Any], done: int) -> Sequence[Any] | None:
-        """The state holds the chains, their draws, and any flags of divergence of each."""
-        if done == kept:
-            return None
-        move = context.move(state[0], tuning, thin)
-        context.report("sampling", (done + 1) / kept, {"acceptance": move.acceptance.mean()})
-        return move.particles, [*state[1], move.particles.z], *state[2:], divergences(move)
+    @classmethod
+    def at(cls, context: RunContext, z: Tensor, count: int) -> "Chains":
+        """Untuned chains on the last `count` of the points `z`, which are repeated if too few."""
+        z = z[-1 - torch.arange(count, device=z.device) % len(z)]
+        particles = context.path.evaluate(z, 1.0, context.kernel.needs_gradient)
+        return cls(particles, context.kernel.initial_tuning(z))
 
-    _, draws, *flags = context.loop("chains", lambda: (particles, []), step, [kept, thin])
-    call.notes.append(f"Ran {len(start)} Markov chains for {moves} steps, half of them as warm-up.")
-    report = report_chains(torch.stack(draws), len(draws) * len(start))
-    if len(flags) == len(draws) and flags[0] is not None:
-        report.details["diverging"] = torch.cat(flags)
-    return report
+    def calibrated(self, context: RunContext) -> "Chains":
+        """With the kernel's mass fitted to where they stand."""
+        tuning = context.kernel.calibrate(context.path, self.tuning, self.particles, self._weights)
+        return replace(self, tuning=tuning)
+
+    def burnt_in(self, context: RunContext) -> "Chains":
+        """After as many adaptive moves as take them further from their starts."""
+        return Chains(*mix(context, self.particles, self.tuning)[:2])
+
+    def run(
+        self,
+        context: RunContext,
+        moves: int,
+        keep: Callable[[Move], Any] = lambda move: move.particles,
+        *,
+        adapt: float = 0.0,
+        thin: int = 1,
+        planned: float | None = None,
+    ) -> "Chains":
+        """The chains once they have kept `moves` in all. A checkpoint resumes at any move.
+
+        Args:
+            adapt: The rate at which the step size adapts. Only at 0 are the draws exact.
+            thin: Steps of the kernel in a move.
+            planned: The moves that progress is reported against, if it is reported.
+        """
+
+        def step(new: Chains, done: int) -> Chains | None:
+            if (made := len(self.kept) + done) == moves:
+                return None
+            move, tuning = context.move(new.particles, new.tuning, thin), new.tuning
+            if adapt:
+                tuning = context.kernel.adapt(tuning, move, self._weights, adapt)
+            if planned:
+                row: Row = {"beta": 1.0, "acceptance": move.acceptance.mean()}
+                context.report("sampling", (made + 1) / planned, row)
+            return Chains(move.particles, tuning, [*new.kept, keep(move)])
+
+        new = context.loop("chains", partial(replace, self, kept=[]), step, [moves, thin])
+        return replace(new, kept=[*self.kept, *new.kept])
+
+    @property
+    def _weights(self) -> Tensor:
+        return torch.full_like(self.particles.beta, 1 / len(self.particles))
+
+
+def short_chain_draws(call: SampleCall, z: Tensor) -> Particles:
+    """`SHORT_DRAWS` posterior draws with their gradients, by HMC from the last of the draws `z`."""
+    context = call.context(kernel=HMC(max_steps=call.trajectory), stage="fitting")
+
+    def run() -> Particles:
+        chains = Chains.at(context, z, _SHORT_CHAINS).calibrated(context).burnt_in(context)
+        return concatenate(chains.calibrated(context).run(context, _SHORT_MOVES, adapt=1.0).kept)
+
+    return context.once("chains", run)

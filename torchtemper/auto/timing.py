@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 
 from torchtemper.auto.call import SampleCall
-from torchtemper.auto.ensemble import ensemble_rate
+from torchtemper.auto.estimators.langevin import ensemble_rate
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.utils.randomness import seeded
 
@@ -22,9 +22,11 @@ def budget_within(call: SampleCall, seconds: float, ensemble: bool, began: float
 
     def measure() -> int:
         rate = _ENSEMBLE_SHARE * ensemble_rate(call) if ensemble else _MOVING_SHARE * _rate(call)
-        return call.ranks.broadcast("budget", int(rate * (seconds - time.monotonic() + began)))
+        return call.run_io.ranks.broadcast(
+            "budget", int(rate * (seconds - time.monotonic() + began))
+        )
 
-    return call.context(call.path).once("budget", measure)
+    return call.context().once("budget", measure)
 
 
 def _rate(call: SampleCall) -> float:
@@ -32,7 +34,7 @@ def _rate(call: SampleCall) -> float:
     path, target = copy.copy(call.path), call.target
     path.stats = replace(path.stats, evaluations=0)
     kernel = bind_kernel(None, path)
-    with seeded(0, 0, target.device) as generator, call.ranks.apart():
+    with seeded(0, 0, target.device) as generator, call.run_io.ranks.apart():
         particles = path.evaluate(target.space.draw(call.size), 1.0, kernel.needs_gradient)
         tuning = kernel.initial_tuning(particles.z)
         began, before = time.monotonic(), path.stats.evaluations

@@ -116,10 +116,14 @@ class RunContext:
                 if (following := step(state, count)) is None:
                     return state
                 state = following
-        assert self.replay_log is not None and self.probes is not None
-        given = [given, self.path.stats.evaluations, path_values(self.path, self.probes)]
+        assert self.replay_log is not None
         name = f"{self.label}: {name}" if self.label else name
-        return self.replay_log.loop(name, given, self, first, step)
+        return self.replay_log.loop(name, self.marks(given), self, first, step)
+
+    def marks(self, given: Any) -> list[Any]:
+        """What a saved stage must agree with, to stand for one that begins now."""
+        assert self.probes is not None
+        return [given, self.path.stats.evaluations, path_values(self.path, self.probes)]
 
     def once(self, name: str, work: Callable[[], S], given: Any = None) -> S:
         """Costly work that a resumed run need not repeat. It may have loops inside it."""

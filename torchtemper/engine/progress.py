@@ -18,7 +18,8 @@ _LINE_SECONDS = (4.0, 300.0)  # the least and the most between two lines of a lo
 _LINE_GROWTH = 0.2  # within those limits, the wait as a share of the time so far
 
 # How many stages a run will need is not known ahead. Each takes a share of what is left of the
-# bar, and one that yields the result takes nearly all: `sample` may yet begin again.
+# bar, and one that yields the result takes nearly all: `sample` may yet begin again. There the bar
+# follows the stage's own plan, and so steps back if that grows.
 _LAST_STAGES = ("run", "estimating", "sampling")
 _SHARE_OF_LEFT, _LAST_SHARE_OF_LEFT = 0.25, 0.99
 _AFTER_RUN = "checking"  # while a sampler builds its result, in a call of its own
@@ -47,7 +48,8 @@ class Progress:
             self._span, self._entered = (self._done, part * (1 - self._done)), (now, share)
         spent, gained = now - self._entered[0], share - self._entered[1]
         self._end = now + spent * (1 - share) / gained if last and gained > 0 else math.nan
-        self._done = max(self._done, self._span[0] + share * self._span[1])
+        done = self._span[0] + share * self._span[1]
+        self._done = done if last else max(self._done, done)
         self._stage = _AFTER_RUN if (stage, share) == ("run", 1) else stage
         self._figures = self._figures | figures
         self._redraw()

@@ -67,6 +67,10 @@ class ReplayLog:
         """The name of the saved stage that the next loop will be matched with, if there is one."""
         return self.stages[self._next]["name"] if self._next < len(self.stages) else None
 
+    def rewrite(self, migrate: Callable[[list[Any]], list[Any]]) -> None:
+        """Put what `migrate` makes of them in place of the packed stages that are still to come."""
+        self.stages[self._next :] = migrate(self.stages[self._next :])
+
     def loop(
         self,
         name: str,

@@ -226,13 +226,3 @@ def log_peak(dim: int, df: float) -> float:
 def scales_of(mixture: Mixture) -> Scale:
     """The components' scales, stacked."""
     return mixture._form
-
-
-def nearest_components(mixture: Mixture, points: Tensor) -> Tensor:
-    """For each of `[n, d]` points, the number of the component that lies nearest."""
-    return mixture._nearest(points)
-
-
-def responsibilities(mixture: Mixture, points: Tensor) -> Tensor:
-    """`[components, n]`: the chance that each point came from each component."""
-    return mixture._log_joint(mixture._squares(points), mixture.df).softmax(0).nan_to_num(0.0)

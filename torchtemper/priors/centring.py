@@ -73,8 +73,6 @@ class RecentredSpace(Space):
             else factor
             for factor in written.factors
         ]
-        parents = {p for f in self.factors if isinstance(f, Recentred) for p in f.written.parents}
-        self.hyperparameters = sorted(column for name in parents for column in self.columns[name])
         examples = self.from_written(written.examples)
         self.examples = examples[examples.isfinite().all(1)]
 

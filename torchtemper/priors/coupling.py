@@ -75,7 +75,6 @@ class CoupledSpace(Space):
         vars(self).update(vars(inner))
         self.inner = inner
         self.coupling = coupling = inner.adopt(coupling)
-        self.hyperparameters = [*dict.fromkeys(coupling.columns.tolist() + inner.hyperparameters)]
         self._unmixing, self._log_det = None, coupling.scale.log().sum()
         if coupling.mixing is not None:
             self._unmixing = torch.linalg.inv(coupling.mixing).T

@@ -51,7 +51,6 @@ class Space:
         discrete: Column numbers; `is_discrete` is the same as a mask.
         low, high: `[dim]` bounds of the discrete columns, infinite elsewhere.
         is_large: It holds so many weights of a module that `examples` are drawn only on demand.
-        hyperparameters: The columns on which learned coordinates depend, the topmost first.
     """
 
     def __init__(
@@ -61,7 +60,6 @@ class Space:
         _check_entries(entries)
         self.like = _common_type(entries) if like is None else like.new_empty(0)
         self.factors: list[Factor] = []
-        self.hyperparameters: list[int] = []
         weights = sum(shape.numel() for shape in (shapes or {}).values())
         self.is_large, count = weights >= _MANY_WEIGHTS, _example_count(weights)
         with seeded(0, 0, self.like.device), host_fallback(self.like.device):

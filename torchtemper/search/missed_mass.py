@@ -16,22 +16,19 @@ from torchtemper.diagnostics.mass import MassCheck, ModeMasses
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tempered import GeometricPath
-from torchtemper.priors.space import Space
 from torchtemper.result import Result
-from torchtemper.search.lbfgs import batched_lbfgs
-from torchtemper.search.modes import Mode, find_modes
-from torchtemper.search.symmetry import Symmetry, find_symmetry
+from torchtemper.search.modes import Mode
+from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, search_modes
+from torchtemper.search.symmetry import Symmetry
 from torchtemper.stats.resampling import systematic
-from torchtemper.stats.spread import standardize
 from torchtemper.targets.base import Target
 from torchtemper.utils.precision import to_float64, to_like
 from torchtemper.utils.randomness import normal
 
 _MOST_DIMENSIONS = 256  # beyond, importance sampling from a Laplace approximation sees nothing
 _LBFGS_BUDGET, _LAPLACE_BUDGET = 0.6, 0.15  # the rest is for importance sampling
-_FEWEST_STARTS, _MOST_STARTS = 8, 128  # 128 miss a basin with 3% of the prior one time in thirty
-_STARTS_A_DRAW = 8  # one start in this many is a draw of the run
-_USUAL_STEPS, _MOST_STEPS = 25, 400  # of L-BFGS: for a plain mode, and for a curved valley
+_FEWEST_STARTS = 8
+_USUAL_STEPS = 25  # of L-BFGS, for a plain mode
 _STEP_OVERHEAD = 512  # a step on a cheap density takes as long as so many of a run's evaluations
 _MOST_MODES = 12  # a ridge would give any number
 _GRADIENTS_A_DIMENSION = 6  # what a Laplace approximation usually takes
@@ -46,7 +43,7 @@ class _DifferencedPath(GeometricPath):
         particles = super().evaluate(z, beta)
         if not gradient:
             return particles
-        steps = torch.finfo(z.dtype).eps ** (1 / 3) * _prior_widths(self.target.space)
+        steps = torch.finfo(z.dtype).eps ** (1 / 3) * prior_width(self.target.space)
         shifted = z[:, None] + torch.cat([steps.diag(), -steps.diag()])
         values = super().evaluate(shifted.flatten(0, 1), beta).log_density
         ahead, behind = values.reshape(len(z), 2, -1).unbind(1)
@@ -67,24 +64,20 @@ def search_for_mass(
     if not _has_gradient(path):
         path, cost = _DifferencedPath().bind(target), 2 * target.dim + 1
     gradients = int(_LBFGS_BUDGET * allowance / cost)
-    count = min(_MOST_STARTS, gradients // _USUAL_STEPS)
+    count = min(MOST_STARTS, gradients // _USUAL_STEPS)
     if count < _FEWEST_STARTS or allowance < 2 * cost * target.dim * _GRADIENTS_A_DIMENSION:
         return MassCheck(notes=["The run is too short to pay for a check for missed mass."])
-    steps = min(_MOST_STEPS, gradients // count, max(_USUAL_STEPS, allowance // _STEP_OVERHEAD))
+    steps = min(MOST_STEPS, gradients // count, max(_USUAL_STEPS, allowance // _STEP_OVERHEAD))
 
     path.executor.ranks = context.ranks
     context = RunContext(path, context.kernel, context.generator, ranks=context.ranks)
-    z, widths = target.space.coordinates(result.samples), _prior_widths(target.space)
+    z = target.space.coordinates(result.samples)
     draws = z[systematic(to_like(result.weights, z), _RUN_DRAWS, context.generator)]
-    own = draws[:: math.ceil(_RUN_DRAWS * _STARTS_A_DRAW / count)]
-    optima = batched_lbfgs(context, torch.cat([own, path.draw(count - len(own))]), widths, steps)
-
-    symmetry = find_symmetry(target, optima.z[optima.log_density.argmax()], context.generator)
     for_modes = min(
         _LAPLACE_BUDGET * allowance, _MOST_MODES * _GRADIENTS_A_DIMENSION * target.dim * cost
     )
-    folded = replace(optima, z=symmetry.fold(optima.z))
-    modes = find_modes(context, folded, widths, int(for_modes))[0]
+    found = search_modes(context, draws, count, steps, int(for_modes))
+    modes, symmetry = found.modes, found.symmetry
     if not modes:
         return MassCheck(evaluations=path.stats.evaluations)
     size = max(2, min(_DRAWS_A_MODE, (allowance - path.stats.evaluations) // len(modes)))
@@ -106,12 +99,6 @@ def _has_gradient(path: GeometricPath) -> bool:
         return False
     gradient = path.evaluate(path.target.space.examples[:_FEWEST_STARTS], 1.0, True).gradient
     return gradient is not None and bool(gradient.any(0).all())
-
-
-def _prior_widths(space: Space) -> Tensor:
-    examples = space.examples
-    widths = standardize(examples, torch.full_like(examples[:, 0], 1 / len(examples)))[1]
-    return torch.where(widths > 0, widths, 1.0)
 
 
 def _labels(modes: list[Mode], z: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchtemper.serialization.records import record
 from torchtemper.stats.scales import Scale
 from torchtemper.utils.precision import to_float64
 
-Measure = Callable[[RunContext, Tensor, Tensor], Scale]
+ScaleFit = Callable[[RunContext, Tensor, Tensor], Scale]
 """From a context, a maximum and the widths of the region searched to the scale of its mode."""
 
 _MOST_MODES = 48  # each becomes a component that every draw must be evaluated under
@@ -63,7 +63,7 @@ def find_modes(
     allowance: int,
     least_mass: float = -math.inf,
     bulk_top: float = math.inf,
-    measure: Measure = fit_scale,
+    fit: ScaleFit = fit_scale,
 ) -> tuple[list[Mode], int]:
     """The distinct modes, highest first, and how many optima the allowance left unsorted.
 
@@ -75,7 +75,7 @@ def find_modes(
         allowance: The evaluations to spend.
         least_mass, bulk_top: A spike has less log mass than the one, and lies above the other or
             is still rising.
-        measure: Gives the scale of the mode at a point.
+        fit: Gives the scale of the mode at a point.
     """
     log_density, z = to_float64(optima.log_density), to_float64(optima.z)
     dim, spikes, modes = z.shape[1], 0, list[Mode]()
@@ -87,9 +87,7 @@ def find_modes(
         and (context.path.stats.evaluations < limit or not modes)
     ):
         top = int(log_density.masked_fill(~waiting, -math.inf).argmax())
-        scale = context.once(
-            "mode scale", partial(measure, context, z[top], to_float64(width)), z[top]
-        )
+        scale = context.once("mode scale", partial(fit, context, z[top], to_float64(width)), z[top])
         most = min(most, _MOST_ELEMENTS // (dim * max(1, scale.rank)))
         log_mass = float(log_density[top] + scale.log_volume() + 0.5 * dim * math.log(2 * math.pi))
         mode = Mode(z[top], scale, log_mass, 0)

@@ -10,13 +10,13 @@ from torchtemper.annealing.chains import chains_at, chains_from
 from torchtemper.annealing.pilot import explore, pilot_size
 from torchtemper.engine.context import RunContext
 from torchtemper.nn.module import ModulePosterior
-from torchtemper.priors.space import Space
+from torchtemper.samplers.langevin.chains import Chains, new_chains
 from torchtemper.samplers.langevin.density import LEAST_DIMENSIONS, densities
 from torchtemper.samplers.langevin.plan import EnsemblePlan
+from torchtemper.search.optima import prior_width
 from torchtemper.serialization.records import record
 from torchtemper.utils.portable import median
 
-_MAD_TO_SD = 1.4826
 _PLAUSIBLE = 5.0  # prior widths from the prior's centre, beyond which a fresh weight is redrawn
 _RATE = 0.05  # Adam's, as a share of the size of fresh weights: 0.01 for a layer of 10 inputs
 _OTHER_SIZE = 0.2  # takes the place of that size for a likelihood's parameters
@@ -33,10 +33,10 @@ class _Adam:
     square: Tensor
 
 
-def prior_widths(space: Space) -> Tensor:
-    """The prior's scale in each coordinate of a chain. Medians withstand heavy tails."""
-    widths = _MAD_TO_SD * median((space.examples - median(space.examples, 0)).abs(), 0)
-    return _with_companion(widths.where(widths > 0, 1.0), 1.0)
+def chains_at_prior_scale(context: RunContext, z: Tensor, temperature: float) -> Chains:
+    """Untuned chains at `z`, whose metric is the prior's width."""
+    widths = _with_companion(prior_width(context.path.target.space), 1.0)
+    return new_chains(z, widths, temperature, context.generator)
 
 
 def starting_points(
@@ -105,7 +105,7 @@ def _initializations(
         own = space.points(space.draw(1))
     others = {name: value.expand(chains, *value.shape[1:]) for name, value in own.items()}
     fresh = space.coordinates(others | target.initialized(chains))
-    offsets = (fresh - median(space.examples, 0)) / prior_widths(space)[: space.dim]
+    offsets = (fresh - median(space.examples, 0)) / prior_width(space)
     fresh = fresh.where(offsets.abs() < _PLAUSIBLE, space.draw(chains))
     given = space.coordinates(own) if start is None else start
     return torch.cat([given, fresh])[:chains], fresh
@@ -121,7 +121,7 @@ def _rates(target: ModulePosterior, fresh: Tensor) -> Tensor:
             sizes[columns] = size.where(size > 0, _OTHER_SIZE).clamp(max=_OTHER_SIZE)
         elif name in target.likelihood.priors():
             sizes[columns] = _OTHER_SIZE
-    return _RATE * sizes.minimum(prior_widths(space)[: space.dim])
+    return _RATE * sizes.minimum(prior_width(space))
 
 
 def _with_companion(rows: Tensor, value: float) -> Tensor:

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchtemper.engine.context import RunContext
 from torchtemper.nn.module import ModulePosterior
-from torchtemper.samplers.langevin.chains import Chains, Conditions, advance, new_chains
+from torchtemper.samplers.langevin.chains import Chains, Conditions, advance
 from torchtemper.samplers.langevin.density import row_scores
 from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.rows import RowSplit
-from torchtemper.samplers.langevin.starts import prior_widths, starting_points
+from torchtemper.samplers.langevin.starts import chains_at_prior_scale, starting_points
 from torchtemper.samplers.langevin.temperature import (
     TEMPERATURES,
     best_temperature,
@@ -49,7 +49,7 @@ def warm_up(
     target = context.path.target
     held_out = rows_to_hold_out(target) if temperature is None else 0
     z, first = starting_points(context, plan, start, held_out), temperature or TEMPERATURES[0]
-    warm = WarmupState(new_chains(z, prior_widths(target.space), first, context.generator), first)
+    warm = WarmupState(chains_at_prior_scale(context, z, first), first)
     levels = plan.warmup_levels
     if temperature is None:
         warm = WarmupState(*best_temperature(context, plan, warm.chains))

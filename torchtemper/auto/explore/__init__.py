@@ -1,0 +1,1 @@
+"""Look for the mass of the posterior, and for coordinates that suit it."""

@@ -1,0 +1,69 @@
+"""Annealing runs that tune themselves, with what they cost."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torchtemper.annealing.pilot import PilotRun, explore
+from torchtemper.auto.budget import USEFUL_ERROR
+from torchtemper.auto.call import SampleCall
+from torchtemper.engine.context import RunContext
+from torchtemper.kernels.hamiltonian import HMC
+from torchtemper.paths.population import Population
+from torchtemper.paths.schedules import AdaptiveSchedule
+from torchtemper.paths.tempered import GeometricPath
+
+_SIGNIFICANT = 3  # standard errors between two pilots
+
+_explore_briefly = partial(explore, schedule=AdaptiveSchedule(ess=0.5), most_moves=2)
+"""Enough to give the optimiser starts, but not to estimate log Z."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """An annealing run along one path, and the evaluations it took.
+
+    Attributes:
+        context: None if its coordinates changed on the way, so that its tuning serves no other run.
+    """
+
+    context: RunContext | None
+    run: PilotRun
+    cost: int
+
+    @property
+    def finished(self) -> bool:
+        return self.run.betas[-1] == 1
+
+    @property
+    def inefficiency(self) -> float:
+        """Roughly the evaluations that would bring the variance of log Z down to one."""
+        if self.context is None or not self.finished:
+            return math.inf
+        return self.cost * float(self.run.population.log_z_se) ** 2
+
+    def falls_short_of(self, other: "Pilot") -> bool:
+        """Its log Z is significantly the lower, so it has missed mass."""
+        pairs = zip(self.run.estimates, other.run.estimates, strict=False)
+        return any(high - low > _SIGNIFICANT * math.hypot(a, b) for (low, a), (high, b) in pairs)
+
+
+def run_pilot(
+    call: SampleCall, context: RunContext, stage: str, size: int, share: float, brief: bool = False
+) -> Pilot:
+    """Anneal until β = 1, or `share` of the budget left is spent, or log Z is out of reach."""
+    before, allowance = call.spent, share * call.left
+
+    def stop(population: Population) -> bool:
+        cost = call.spent - before
+        return cost > allowance or cost * float(population.log_z_se / USEFUL_ERROR) ** 2 > call.left
+
+    run = (_explore_briefly if brief else explore)(replace(context, label=stage), size, stop=stop)
+    return Pilot(context, run, call.spent - before)
+
+
+def pilot_from_prior(call: SampleCall, size: int, brief: bool = False) -> Pilot:
+    kernel = HMC(max_steps=call.trajectory) if call.smooth else None
+    context = call.context(call.bind(GeometricPath(), compiled=True), kernel)
+    context.reserve(size)
+    return run_pilot(call, context, "exploring", size, call.preset.annealing_share, brief)
