@@ -209,7 +209,9 @@ def test_rows_that_would_not_fit_are_streamed():
     def largest(rows):
         target = tt.ModulePosterior(nn.Linear(1, 1), Generated(rows), row_chunk_size=512)
         with quietly(), Largest() as seen:
-            result = tt.LangevinEnsemble(target, batch_size=16, steps=128)(16, seed=0)
+            sampler = tt.LangevinEnsemble(target, batch_size=16, steps=128)
+            result = sampler(16, seed=0)
+            sampler.load_state_dict(sampler.state_dict())
         assert result.samples["weight"].mean().item() == pytest.approx(2, abs=0.1)
         return seen.elements
 

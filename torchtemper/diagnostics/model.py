@@ -84,7 +84,7 @@ def _too_coarse(path: Path, result: Result) -> list[str]:
     target = path.target
     if target.dtype != torch.float32 or not has_float64(target.device) or target.space.is_large:
         return []
-    count = min(_FEWEST_DRAWS, result.evaluations // _FLOAT64_COST)
+    count = min(_FEWEST_DRAWS, result.evaluations // (_FLOAT64_COST * len(target.row_chunks())))
     said = any(sentence.startswith("Precision is lost") for sentence in result.warnings)
     foreign = path.gradient_support.obstacle and len(target.space.discrete) < target.dim
     if foreign or count < _FEWEST_IN_FLOAT64 or said:

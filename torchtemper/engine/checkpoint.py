@@ -1,5 +1,6 @@
 """A run's file: when it is written, and whose it is."""
 
+import functools
 import os
 import time
 import warnings
@@ -24,6 +25,7 @@ _KIND = "checkpoint"
 _LEAST_SECONDS = 10.0
 _WORK_PER_WRITING = 50
 _VISITED = 8
+_MOST_ROWS_READ = 10**5  # for a `state_dict`, which must stay quick; more are only counted
 # By dtype: what other threads or processors may change, and what another kind of device may.
 _ROUNDING = {torch.float32: (1e-5, 2e-3), torch.float64: (1e-10, 1e-7)}
 
@@ -57,15 +59,16 @@ class TargetIdentity:
     """What makes a target this target: its shapes, its data, and its densities at some points."""
 
     def __init__(self, target: Target) -> None:
-        self._target, self._digest = target, target.data_digest()
+        self._target = target
         self._facts = {**layout_of(target), "data rows": getattr(target, "n_rows", 0)}
 
     def at(self, state: Any) -> dict[str, Any]:
         """As tensors and plain data, with the densities at points that `state` has reached."""
-        saved = {"facts": self._facts, "data digest": self._digest}
-        with suppress(Exception):  # a run can be saved after its pool or its files have closed
-            saved["probes"] = self._marks(self._prior_draws())
-            saved |= self._visited(state)
+        saved: dict[str, Any] = {"facts": self._facts}
+        if self._facts["data rows"] <= _MOST_ROWS_READ:
+            with suppress(Exception):  # a run can be saved after its pool or its files have closed
+                saved |= {"data digest": self._digest, "probes": self._marks(self._prior_draws())}
+                saved |= self._visited(state)
         return saved
 
     def difference(self, saved: dict[str, Any]) -> str | None:
@@ -74,13 +77,17 @@ class TargetIdentity:
             return f"other parameters, {list(saved['facts']['parameters'])}"
         if words := difference(saved["facts"], self._facts, 1e-5):
             return words
-        if saved.get("data digest") not in (None, self._digest):  # the first release saved none
+        if (digest := saved.get("data digest")) and digest != self._digest:  # not all have one
             return "other data: at least one row has been edited, or the rows are in another order"
         for marks in (saved[place] for place in ("probes", "visited") if place in saved):
             for name, values in target_values(self._target, marks["z"]).items():
                 if not alike(marks["values"][name], values, self._rounding(marks)):
                     return f"another target: its {name} gave other values at the same points"
         return None
+
+    @functools.cached_property
+    def _digest(self) -> str | None:
+        return self._target.data_digest()
 
     def _prior_draws(self) -> Tensor:
         space = self._target.space
