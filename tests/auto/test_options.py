@@ -1,6 +1,5 @@
 """`evidence`, `start`, `ess` and `max_seconds`, and giving up log Z early."""
 
-import itertools
 import math
 from collections import Counter
 
@@ -82,32 +81,56 @@ def test_it_runs_on_to_the_ess_asked_for_or_says_what_that_would_take():
 
 
 @pytest.fixture
-def ticking(monkeypatch):
-    """A clock that moves on a twentieth of a second each time that it is read."""
+def clock(monkeypatch):
+    """One that moves on only while a target of its `costing` is evaluated."""
 
     class Clock:
-        def monotonic(self, ticks=itertools.count()):  # noqa: B008
-            return next(ticks) / 20
+        now = 0.0
 
+        def monotonic(self):
+            return self.now
+
+        def costing(self, seconds_a_point, batched=True):
+            def log_likelihood(x):
+                self.now += seconds_a_point * x.numel()
+                return -x.square().sum(-1) if batched else -(x.item() ** 2)
+
+            return tt.Posterior(Normal(torch.zeros(1), 1.0), log_likelihood, batched)
+
+    clock = Clock()
     for module in (timing, sample):
-        monkeypatch.setattr(module, "time", Clock())
+        monkeypatch.setattr(module, "time", clock)
+    return clock
 
 
-def test_seconds_become_a_budget_that_repeats_and_resumes_the_run(ticking, tmp_path, monkeypatch):
-    timed = tt.sample(gaussian_target(), seed=0, max_seconds=2)
+@pytest.mark.parametrize("seconds_a_point", [0.001, 0.05])
+def test_the_limit_holds_while_a_simulator_is_checked_and_timed(clock, seconds_a_point):
+    with pytest.raises(ValueError, match="Allow more time"):
+        tt.sample(clock.costing(seconds_a_point, batched=False), seed=0, max_seconds=1)
+    assert clock.now <= 1 + 2 * seconds_a_point
+
+
+def test_timing_leaves_a_slow_target_most_of_its_time(clock):
+    result = tt.sample(clock.costing(0.001), seed=0, max_seconds=20)
+    assert result.details["budget"] > 12_000 and clock.now <= 20
+
+
+def test_seconds_become_a_budget_that_repeats_and_resumes_the_run(clock, tmp_path, monkeypatch):
+    timed = tt.sample(clock.costing(1e-5), seed=0, max_seconds=2)
     budget = int(timed.details["budget"])
     assert timed.evaluations <= budget < 200_000
-    assert_same_bits(timed, tt.sample(gaussian_target(), seed=0, max_evaluations=budget))
+    assert_same_bits(timed, tt.sample(clock.costing(1e-5), seed=0, max_evaluations=budget))
 
     def interrupt(entry):
         if entry["stage"] == "estimating":
             raise KeyboardInterrupt
 
+    clock.now = 0.0  # so that its readings round alike
     options = {"seed": 0, "max_seconds": 2, "checkpoint": tmp_path / "run.pt"}
     with pytest.raises(KeyboardInterrupt):
-        tt.sample(gaussian_target(), callback=interrupt, **options)
+        tt.sample(clock.costing(1e-5), callback=interrupt, **options)
     monkeypatch.setattr(timing, "_rate", None)  # the resumed run must not ask the clock again
-    assert_same_bits(timed, tt.sample(gaussian_target(), **options))
+    assert_same_bits(timed, tt.sample(clock.costing(1e-5), **options))
 
 
 @pytest.mark.parametrize(
@@ -120,6 +143,6 @@ def test_seconds_become_a_budget_that_repeats_and_resumes_the_run(ticking, tmp_p
         ({"start": torch.tensor([[math.nan]])}, "start points are NaN"),
     ],
 )
-def test_bad_options_are_refused(ticking, options, words):
+def test_bad_options_are_refused(clock, options, words):
     with pytest.raises(ValueError, match=words):
-        tt.sample(gaussian_target(), **options)
+        tt.sample(clock.costing(1e-5), **options)

@@ -1,6 +1,7 @@
 """`sample`: the entry point that chooses and tunes the methods itself."""
 
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
@@ -17,7 +18,7 @@ from torchtemper.auto.estimators.minibatches import (
 from torchtemper.auto.feasibility import may_be_out_of_reach
 from torchtemper.auto.loop import Evidence, solve
 from torchtemper.auto.results import without_log_z
-from torchtemper.auto.timing import budget_within
+from torchtemper.auto.timing import budget_within, checks_within
 from torchtemper.distributed import Group
 from torchtemper.engine.assembly import announce
 from torchtemper.engine.run_io import Callback, CheckpointLike, RunIO
@@ -110,8 +111,12 @@ def sample(
         if max_evaluations is not None:
             least = plan.LEAST_BUDGET if lean else _least_budget(target)
             max_evaluations = checks.whole("max_evaluations", max_evaluations, least)
+        target.reread_prior()
         z = None if start is None else start_coordinates(target, start)
-        path = _bound(target, lean)
+        # A checkpoint may hold its budget or its result already, and ranks must fail together.
+        timed = max_seconds and not (lean or checkpoint or run_io.ranks.size > 1)
+        with checks_within(max_seconds or 0, began) if timed else nullcontext():
+            path = _bound(target, lean)
         settings = {
             "tolerance": tolerance,
             "max_evaluations": max_evaluations,

@@ -33,8 +33,9 @@ class Heartbeat:
 
 
 _current: ContextVar[Heartbeat | None] = ContextVar("heartbeat", default=None)
+_watchdog: ContextVar[Callable[[], None] | None] = ContextVar("watchdog", default=None)
 if hasattr(os, "register_at_fork"):  # a forked worker must not call the parent's callback
-    os.register_at_fork(after_in_child=lambda: _current.set(None))
+    os.register_at_fork(after_in_child=lambda: (_current.set(None), _watchdog.set(None)))
 
 
 @contextmanager
@@ -47,8 +48,20 @@ def beating(heartbeat: Heartbeat) -> Iterator[None]:
         _current.reset(token)
 
 
+@contextmanager
+def watchdog(check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` at each of this thread's pulses, so that it can end the work by raising."""
+    token = _watchdog.set(check)
+    try:
+        yield
+    finally:
+        _watchdog.reset(token)
+
+
 def pulse() -> None:
-    """Say that work goes on. It does nothing inside `vmap` or while `muted`."""
+    """Say that work goes on. The listener is not told inside `vmap` or while `muted`."""
+    if (check := _watchdog.get()) is not None:
+        check()
     heartbeat = _current.get()
     if heartbeat is None or heartbeat.listener is None or heartbeat.muted:
         return
