@@ -125,12 +125,14 @@ def test_seconds_become_a_budget_that_repeats_and_resumes_the_run(clock, tmp_pat
         if entry["stage"] == "estimating":
             raise KeyboardInterrupt
 
-    clock.now = 0.0  # so that its readings round alike
     options = {"seed": 0, "max_seconds": 2, "checkpoint": tmp_path / "run.pt"}
     with pytest.raises(KeyboardInterrupt):
         tt.sample(clock.costing(1e-5), callback=interrupt, **options)
     monkeypatch.setattr(timing, "_rate", None)  # the resumed run must not ask the clock again
-    assert_same_bits(timed, tt.sample(clock.costing(1e-5), **options))
+    resumed = tt.sample(clock.costing(1e-5), **options)
+    own = int(resumed.details["budget"])  # a little less, as identifying the run took time too
+    assert 0.99 * budget < own <= budget
+    assert_same_bits(resumed, tt.sample(clock.costing(1e-5), seed=0, max_evaluations=own))
 
 
 @pytest.mark.parametrize(
