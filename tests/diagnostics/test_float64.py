@@ -42,7 +42,7 @@ def test_lost_digits_are_reported(fn):
 
 
 def test_the_remedy_is_right_and_quiet():
-    result = tt.sample(tt.Posterior(Normal(1.0, 1.0), with_logits), seed=0)
+    result = tt.sample(tt.Posterior(Normal(1.0, 1.0), with_logits), seed=0, max_evaluations=30_000)
     w = torch.linspace(-2, 4, 2001)
     joint = (Normal(1.0, 1.0).log_prob(w) + with_logits(w)).double()
     assert_log_z(result, torch.trapezoid(joint.exp(), w.double()).log())

@@ -30,20 +30,25 @@ def said(run):
 @pytest.fixture(scope="module")
 def last_large_call():
     target, sizes = faulty(None, lambda _: False)
-    assert not tt.sample(target, seed=0).warnings
-    return max(call for call, size in enumerate(sizes, 1) if size >= max(sizes) / 2)
+    assert not tt.sample(target, seed=0, max_evaluations=30_000).warnings
+    return max(call for call, size in enumerate(sizes, 1) if size > 1000)
 
 
 @pytest.mark.parametrize("added", [math.nan, -math.inf, -1.0])
 def test_one_late_call_of_sample(added, last_large_call):
-    target, _ = faulty(lambda values: values + added, lambda call: call == last_large_call)
-    assert "does not repeat itself" in said(lambda: tt.sample(target, seed=0))
+    def spoil_half(values):
+        return torch.cat([values[: len(values) // 2] + added, values[len(values) // 2 :]])
+
+    target, _ = faulty(spoil_half, lambda call: call == last_large_call)
+    assert "does not repeat itself" in said(
+        lambda: tt.sample(target, seed=0, max_evaluations=30_000)
+    )
 
 
 def test_a_single_nan_in_a_chain():
-    target, _ = faulty(lambda v: v.index_fill(0, torch.tensor(0), math.nan), lambda n: n == 300)
+    target, _ = faulty(lambda v: v.index_fill(0, torch.tensor(0), math.nan), lambda n: n == 100)
     sampler = tt.MCMC(target, check_mass=False)
-    assert "gave nan during the run" in said(lambda: sampler(500, seed=0))
+    assert "gave nan during the run" in said(lambda: sampler(200, seed=0))
 
 
 def test_data_that_change_between_two_levels():

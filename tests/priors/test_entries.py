@@ -156,7 +156,7 @@ def test_a_list_of_distributions_is_the_prior_of_one_vector():
     D = torch.distributions
     parts = [D.Gamma(2.0, 1.0), D.Dirichlet(torch.ones(3)), D.Uniform(torch.zeros(2), 2.0)]
     target = tt.Posterior(parts, lambda x: -3 * x[:, 0] + x[:, 1].log() + x[:, 5].log())
-    result = tt.sample(target, seed=0)
+    result = tt.AIS(target, schedule=[1], check_mass=False)(8192, seed=0)
     assert abs(result.log_z + math.log(16 * 3)) < 4 * result.log_z_se
     mean, error = result.expectation()
     assert ((mean - torch.tensor([0.5, 0.5, 0.25, 0.25, 1, 4 / 3])).abs() < 4 * error).all()

@@ -27,7 +27,7 @@ def log_likelihood(points):
 
 
 def run(target):
-    options = {"kernel": tt.RandomWalk(), "schedule": [0.1, 0.3, 0.6, 1], "check_mass": False}
+    options = {"kernel": tt.RandomWalk(), "schedule": [0.3, 1], "check_mass": False}
     return tt.AIS(target, **options)(256, seed=0)
 
 

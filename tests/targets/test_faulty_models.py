@@ -283,7 +283,11 @@ def test_one_with_its_conjugate_is_taken_as_real():
     def log_likelihood(x):
         return -(x * (1 + 1j)) * (x * (1 + 1j)).conj()
 
-    result = tt.sample(tt.Posterior(torch.distributions.Normal(0.0, 1.0), log_likelihood), seed=0)
+    result = tt.sample(
+        tt.Posterior(torch.distributions.Normal(0.0, 1.0), log_likelihood),
+        seed=0,
+        max_evaluations=20_000,
+    )
     assert abs(result.log_z + math.log(5) / 2) < 4 * result.log_z_se
 
 

@@ -165,7 +165,9 @@ def test_a_distribution_may_leave_out_missing_values_itself():
         with pyro.plate("rows", len(y)):
             pyro.sample("y", dist.NanMaskedNormal(mean, 1.0), obs=y)
 
-    result = tt.sample(from_pyro(model, torch.tensor([1.0, math.nan, 2.0])), seed=0)
+    result = tt.sample(
+        from_pyro(model, torch.tensor([1.0, math.nan, 2.0])), seed=0, max_evaluations=20_000
+    )
     exact = dist.MultivariateNormal(torch.zeros(2), 1 + torch.eye(2)).log_prob(torch.tensor([1, 2]))
     assert abs(result.log_z - exact) < 4 * result.log_z_se
 
@@ -176,5 +178,5 @@ def test_a_prior_that_rests_on_the_data_follows_their_edit():
 
     target = from_pyro(model, y := torch.zeros(1))
     y += 3
-    result = tt.sample(target, seed=0)
+    result = tt.sample(target, seed=0, max_evaluations=20_000)
     assert abs(result.log_z + math.log(4 * math.pi) / 2) < 4 * result.log_z_se
