@@ -16,9 +16,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchtemper.serialization.records import contents, map_records
+from torchtemper.serialization.records import map_records
 from torchtemper.utils import checks
 from torchtemper.utils.global_state_lock import lock_released
+from torchtemper.utils.traversal import leaves_by_place
 
 T = TypeVar("T")
 
@@ -110,7 +111,8 @@ class Ranks:
         """`tree`, with each tensor joined to those of the other ranks along its first axis."""
         if self.size == 1:
             return tree
-        own = list({id(item): item for item in contents(tree) if isinstance(item, Tensor)}.values())
+        held = leaves_by_place(tree).values()
+        own = list({id(item): item for item in held if isinstance(item, Tensor)}.values())
         lengths = torch.tensor([len(tensor) for tensor in own], device="cpu")
         data = torch.cat([_bytes(tensor.to(self._device)) for tensor in (lengths, *own)])
         layout = [(tensor.dtype, tensor.shape[1:]) for tensor in own]

@@ -15,11 +15,12 @@ from torchtemper.engine.fingerprint import path_values, target_values
 from torchtemper.paths.base import Path
 from torchtemper.serialization import storage
 from torchtemper.serialization.descriptions import alike, describe, difference
-from torchtemper.serialization.records import FORMAT_VERSION, contents, pack
+from torchtemper.serialization.records import FORMAT_VERSION, pack
 from torchtemper.serialization.storage import FilePath
 from torchtemper.targets.base import Target
 from torchtemper.targets.inspection import probe_points
 from torchtemper.utils import checks
+from torchtemper.utils.traversal import Field, leaves_by_place
 
 _KIND = "checkpoint"
 _LEAST_SECONDS = 10.0
@@ -95,7 +96,7 @@ class TargetIdentity:
 
     def _visited(self, state: Any) -> dict[str, Any]:
         """Two targets may differ only where their mass is."""
-        found = [item.z for item in contents(state) if hasattr(item, "z")]
+        found = [z for place, z in leaves_by_place(state).items() if place[-1:] == (Field("z"),)]
         if found:
             z = found[-1][:: max(1, len(found[-1]) // _VISITED)][:_VISITED].cpu()
             with suppress(torch.linalg.LinAlgError):

@@ -16,13 +16,14 @@ from torchtemper.engine.progress import Progress
 from torchtemper.engine.replay import ReplayLog
 from torchtemper.kernels.base import Kernel
 from torchtemper.paths.base import Path
-from torchtemper.serialization.records import contents, unpack
+from torchtemper.serialization.records import unpack
 from torchtemper.serialization.storage import FilePath
 from torchtemper.targets.base import Target
 from torchtemper.utils.checks import TemperWarning
 from torchtemper.utils.global_state_lock import let_others_run
 from torchtemper.utils.heartbeat import Heartbeat, beating
 from torchtemper.utils.randomness import stream_of
+from torchtemper.utils.traversal import leaves_by_place
 
 CheckpointLike: TypeAlias = FilePath | Checkpoint | None
 
@@ -204,7 +205,7 @@ class RunIO:
 
 
 def _evaluations_in(packed: Any) -> int:
-    counts = (item.get("evaluations") for item in contents(packed) if isinstance(item, dict))
+    counts = (n for place, n in leaves_by_place(packed).items() if place[-1:] == ("evaluations",))
     return max((count for count in counts if isinstance(count, int)), default=0)
 
 

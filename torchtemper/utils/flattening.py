@@ -1,6 +1,7 @@
 """Take the tensors out of nested tuples, dicts and dataclasses, and put others in their place.
 
-This runs at every leapfrog step, for which PyTorch's pytrees are several times too slow.
+This is the one walk that does not use pytree. It runs at every compiled step, where flattening by
+pytree and hashing its outline would add about 4% to the time of a small run.
 """
 
 from collections.abc import Callable, Hashable, Iterator

@@ -44,7 +44,7 @@ def _find(name: str, feature: str, fallback: Any = None) -> Any:
         return _Missing(name) if fallback is None else fallback
 
 
-pytree = _find("torch.utils._pytree", "the use of nested inputs and outputs")
+pytree = _find("torch.utils._pytree", "all work on nested tensors, and with it sampling,")
 
 
 # Dispatch modes

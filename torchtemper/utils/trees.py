@@ -1,6 +1,7 @@
 """Operations on tensors held inside other things."""
 
 import copy
+import functools
 import types
 import weakref
 from collections.abc import Callable
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchtemper.utils.torch_internals import map_module
+from torchtemper.utils.torch_internals import map_module, pytree
+from torchtemper.utils.traversal import leaves_by_place, map_tree
 
 Points: TypeAlias = Any
 """A batch of points as the user sees it: a tensor, or a dict of tensors, draws first."""
@@ -18,16 +20,33 @@ Points: TypeAlias = Any
 
 def map_leaves(fn: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `fn` to the matching leaves of nested dicts."""
-    if isinstance(tree, dict):
-        return {key: map_leaves(fn, tree[key], *(other[key] for other in others)) for key in tree}
-    return fn(tree, *others)
+    if not isinstance(tree, dict):
+        return fn(tree, *others)
+    if _is_flat(tree):
+        return {key: fn(tree[key], *(other[key] for other in others)) for key in tree}
+    return pytree.tree_map(
+        functools.partial(map_leaves, fn), dict(tree), *map(dict, others), is_leaf=_is_last
+    )
 
 
 def leaves(tree: Any) -> list[Any]:
     """The leaves of nested dicts, in order."""
-    if isinstance(tree, dict):
-        return [leaf for value in tree.values() for leaf in leaves(value)]
-    return [tree]
+    if not isinstance(tree, dict):
+        return [tree]
+    return list((tree if _is_flat(tree) else leaves_by_place(tree, _is_dict)).values())
+
+
+def _is_flat(tree: dict[Any, Any]) -> bool:
+    """Points come this way at every evaluation, and are spared the overhead of pytree."""
+    return not any(map(_is_dict, tree.values()))
+
+
+def _is_dict(item: Any) -> bool:
+    return isinstance(item, dict)
+
+
+def _is_last(item: Any) -> bool:
+    return type(item) is not dict or _is_flat(item)
 
 
 def along_draws(vector: Tensor, like: Tensor) -> Tensor:
@@ -56,7 +75,7 @@ def map_tensors(
     """
     copies: dict[int, Any] = {}
 
-    def walk(item: Any) -> Any:
+    def twin_of(item: Any) -> Any:
         if id(item) in copies:
             return copies[id(item)]
         if isinstance(item, Tensor):
@@ -65,24 +84,20 @@ def map_tensors(
             return map_module(copy.deepcopy(item), fn)
         if isinstance(item, weakref.ref):
             return None  # a transform's cached inverse, which it rebuilds
-        if type(item) in (list, tuple):
-            return type(item)(walk(part) for part in item)
-        if isinstance(item, dict):
-            return {key: walk(part) for key, part in item.items()}
         if isinstance(item, types.MethodType) and isinstance(item.__self__, Distribution):
-            return types.MethodType(item.__func__, walk(item.__self__))
+            return types.MethodType(item.__func__, twin_of(item.__self__))
         if not _holds_parameters(item):
             return item
         copies[id(item)] = twin = object.__new__(type(item))
-        vars(twin).update({key: walk(part) for key, part in vars(item).items()})
+        vars(twin).update(map_tree(twin_of, vars(item), _is_plain))
         if visit is not None and isinstance(twin, Distribution):
             visit(twin)
         return twin
 
     try:
-        return walk(root)
+        return map_tree(twin_of, root, _is_plain)
     finally:
-        copies.clear()  # `walk` refers to itself, so they would stay until a garbage collection
+        copies.clear()  # `twin_of` refers to itself, so they would await a garbage collection
 
 
 def tensors_in(root: Any) -> list[Tensor]:
@@ -95,6 +110,10 @@ def tensors_in(root: Any) -> list[Tensor]:
 
     map_tensors(note, root)
     return found
+
+
+def _is_plain(item: Any) -> bool:
+    return type(item) in (list, tuple) or isinstance(item, dict)
 
 
 def _holds_parameters(item: Any) -> bool:

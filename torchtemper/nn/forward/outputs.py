@@ -1,23 +1,16 @@
 """The tensors in what a module returns, be it a tensor, tuple, mapping or dataclass."""
 
-import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from operator import itemgetter
+from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchtemper.utils.traversal import Place, at, built, leaves_by_place, map_tree
+
 Output: TypeAlias = Any
 """A tensor, or a flat dict of the several that a module returns."""
-
-
-class _Field(NamedTuple):
-    name: str
-
-
-Place = tuple[Any, ...]
-"""The keys, positions and fields that lead to a tensor."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +21,8 @@ class PickOutput:
 
     def __call__(self, module: nn.Module | None, args: Any, output: Any) -> Output:
         if isinstance(self.places, dict):
-            return {name: _at(output, place) for name, place in self.places.items()}
-        return _at(output, self.places)
+            return {name: at(output, place) for name, place in self.places.items()}
+        return at(output, self.places)
 
 
 class Layout:
@@ -45,7 +38,7 @@ class Layout:
         found = {place: t for place, t in tensors_by_place(output).items() if place in others}
         self.places = {str(i): place for i, place in enumerate(found)}
         self.axes = {k: _row_axis(found[p], others[p], rows) for k, p in self.places.items()}
-        self._template = _filled(output, dict.fromkeys(found), ())
+        self._template = _template(output, self.places)
         self.is_tensor = isinstance(output, Tensor)
         if 0 not in self.axes.values():
             seen = f"shape {list(output.shape)}" if self.is_tensor else self._kind
@@ -72,30 +65,11 @@ class Layout:
         """What the module returned, from the flat dict of its tensors."""
         if not isinstance(output, dict):
             return output
-        return _filled(self._template, {p: output[k] for k, p in self.places.items()}, ())
+        return _filled(self._template, output)
 
 
-def _children(item: Any) -> dict[Any, Any] | None:
-    if isinstance(item, Mapping):
-        return dict(item)
-    if isinstance(item, tuple | list):
-        return dict(enumerate(item))
-    if dataclasses.is_dataclass(item):
-        return {_Field(f.name): getattr(item, f.name) for f in dataclasses.fields(item) if f.init}
-    return None
-
-
-def tensors_by_place(item: Any, place: Place = ()) -> dict[Place, Tensor]:
-    found = {place: item} if isinstance(item, Tensor) else {}
-    for key, child in (_children(item) or {}).items():
-        found |= tensors_by_place(child, (*place, key))
-    return found
-
-
-def _at(item: Any, place: Place) -> Any:
-    for key in place:
-        item = getattr(item, key.name) if isinstance(key, _Field) else item[key]
-    return item
+def tensors_by_place(item: Any) -> dict[Place, Tensor]:
+    return {place: t for place, t in leaves_by_place(item).items() if isinstance(t, Tensor)}
 
 
 @dataclass(frozen=True)
@@ -103,26 +77,26 @@ class _Node:
     """A container taken apart, since some kinds drop their entries that are None."""
 
     kind: type
-    children: dict[Any, Any]
+    parts: dict[Any, Any]
 
 
-def _filled(item: Any, values: dict[Place, Any], place: Place) -> Any:
-    """A template from an output, or an output from a template. Other objects become None."""
-    if place in values:
-        return values[place]
-    template = isinstance(item, _Node)
-    if (children := item.children if template else _children(item)) is None:
-        return item if isinstance(item, int | float | str) else None
-    children = {key: _filled(child, values, (*place, key)) for key, child in children.items()}
-    return _built(item.kind, children) if template else _Node(type(item), children)
+def _template(output: Any, places: dict[str, Place]) -> Any:
+    """`output` with a getter from the flat dict at each of these places. Objects become None."""
+    getters = {place: itemgetter(name) for name, place in places.items()}
+    slots = (
+        leaf if isinstance(leaf, int | float | str) else getters.get(place)
+        for place, leaf in leaves_by_place(output).items()
+    )
+    return map_tree(lambda _: next(slots), output, build=_Node)
 
 
-def _built(kind: Any, children: dict[Any, Any]) -> Any:
-    if hasattr(kind, "__dataclass_fields__"):
-        return kind(**{getattr(key, "name", key): child for key, child in children.items()})
-    if issubclass(kind, Mapping):
-        return children
-    return kind(*children.values()) if hasattr(kind, "_fields") else kind(children.values())
+def _filled(template: Any, output: dict[str, Tensor]) -> Any:
+    def fill(slot: Any) -> Any:
+        if isinstance(slot, _Node):
+            return built(slot.kind, _filled(slot.parts, output))
+        return slot(output) if isinstance(slot, itemgetter) else slot
+
+    return map_tree(fill, template, lambda item: isinstance(item, dict | list))
 
 
 def _row_axis(tensor: Tensor, more: Tensor, rows: int) -> int | None:
