@@ -129,7 +129,8 @@ class Sampler(nn.Module, ABC, Generic[State]):
         if path is not None:
             checks.instance("path", path, Path, "GeometricPath()")
         self.target, self.kernel, self.path = target, kernel, path or GeometricPath()
-        self._compile = checks.one_of("compile", compile, [True, False, "auto"])
+        # `nn.Module` has taken the name `compile`.
+        self.compile_setting = checks.one_of("compile", compile, [True, False, "auto"])
         self.progress = progress
         self._compiler = Compiler()
         self._io = RunIO(type(self).__name__, target, False)
@@ -210,11 +211,6 @@ class Sampler(nn.Module, ABC, Generic[State]):
                 run = replace(run, state=self._regrouped(run.state, run_io.ranks.own))
         self._bound, self._run, self._io = bound, run, run_io
         return self
-
-    @property
-    def compile_setting(self) -> Compile:
-        """The constructor's `compile`, whose own name `nn.Module` has taken."""
-        return self._compile
 
     @property
     def finished(self) -> bool:
@@ -453,7 +449,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
 
     def _bind(self) -> tuple[Path, Kernel]:
         with plain_mode(self.target.device), seeded(0, 0, self.target.device):
-            path = self.path.bind(self.target, self._compile, self._compiler)
+            path = self.path.bind(self.target, self.compile_setting, self._compiler)
             return path, bind_kernel(self.kernel, path)
 
     def _rebound(self) -> tuple[Path, Kernel]:

@@ -38,7 +38,7 @@ def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool) -> Fitted:
 
 def with_trial_components(mixture: Mixture, points: Tensor, weight: float) -> Mixture:
     """`mixture` with a component of this weight at each point, shaped like the one nearest it."""
-    nearest = mixture._nearest(points)
+    nearest = mixture._squares(points).argmin(0)  # in each component's own units
     return mixture_of(
         torch.cat([mixture.loc, points]),
         concatenate([mixture._form, mixture._form[nearest]]),

@@ -157,10 +157,6 @@ class Mixture:
         whitened = type(self._form)(*self._dual).pull(x - self._centres.mT)
         return whitened.square().sum(2)
 
-    def _nearest(self, x: Tensor) -> Tensor:
-        """`[n]`: the component to which each point is closest, in that component's own units."""
-        return self._squares(x).argmin(0)
-
     def _log_joint(self, squares: Tensor, df: float) -> Tensor:
         """`[k, n]` log wₖ qₖ(x), from the squared lengths of the whitened points."""
         peaks = self._peaks if df == self.df else self._offsets + log_peak(self.dim, df)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchtemper.stats.weights import log_mean_exp, log_mean_se, normalize
+from torchtemper.stats.weights import log_mean_exp, log_mean_se, normalize, sum_by_group
 from torchtemper.utils import checks
 from torchtemper.utils.precision import to_float64
 
@@ -166,8 +166,7 @@ def influence(log_terms: Tensor) -> Tensor:
 def grouped_error(residuals: Tensor, groups: Tensor) -> Tensor:
     """`error_of` for `[n]` terms that are independent only if their labels differ."""
     found, labels = groups.to(residuals.device).unique(return_inverse=True)
-    sums = residuals.new_zeros(len(found)).index_add_(0, labels, residuals)
-    return error_of(sums).nan_to_num(math.inf, math.inf)
+    return error_of(sum_by_group(residuals, labels, len(found))).nan_to_num(math.inf, math.inf)
 
 
 def as_log_ratios(name: str, values: Tensor, axes: int = 1) -> Tensor:

@@ -54,6 +54,7 @@ def discrepancy(log_weights: Tensor, increments: Tensor) -> Tensor:
     return value.nan_to_num(nan=math.inf, posinf=math.inf).clamp(min=0)
 
 
-def sum_by_group(values: Tensor, groups: Tensor) -> Tensor:
-    """Sum the rows of `values` by label. Labels lie in `range(len(values))`."""
-    return torch.zeros_like(values).index_add_(0, groups.to(values.device), values)
+def sum_by_group(values: Tensor, groups: Tensor, count: int | None = None) -> Tensor:
+    """Sum the rows of `values` by label. Labels lie below `count`, by default `len(values)`."""
+    sums = values.new_zeros(len(values) if count is None else count, *values.shape[1:])
+    return sums.index_add_(0, groups.to(values.device), values)

@@ -20,7 +20,7 @@ from torchtemper.stats.combination import (
     plain_size,
 )
 from torchtemper.stats.spread import standardize
-from torchtemper.stats.weights import log_mean_exp
+from torchtemper.stats.weights import log_mean_exp, sum_by_group
 
 _LEAST_RUNG_SIZE = 10
 _MOST_REFERENCE_ERROR = 0.2  # about 25 effective draws
@@ -130,7 +130,7 @@ def uneven_r_hat(rung: Draws, groups: int) -> tuple[Tensor, int]:
     # `hotter` follows the log likelihood, which can tell apart modes that no coordinate does.
     values = torch.cat([watched_ranks(rung.z), watched_ranks(rung.hotter[:, None])], 1)
     labels, counts = rung.groups.to(values.device), counts.to(values.device)
-    means = values.new_zeros(groups, values.shape[1]).index_add_(0, labels, values)
+    means = sum_by_group(values, labels, groups)
     residuals = values - (means / counts.clamp(min=1)[:, None])[labels]
     within = residuals.square().sum(0) / (len(rung) - present)
     return (values.var(0) / within).sqrt().nan_to_num(1.0, math.inf).max(), len(rung) // present
@@ -187,5 +187,4 @@ def chains_disagree(r_hat: Tensor, steps: int, first: Tensor, last: Tensor) -> l
 
 def _errors(log_weights: Tensor, labels: Tensor, groups: int) -> Tensor:
     """Each group's part in the error of the log of the mean weight."""
-    parts = influence(log_weights)
-    return parts.new_zeros(groups).index_add_(0, labels.to(parts.device), parts)
+    return sum_by_group(influence(log_weights), labels, groups)

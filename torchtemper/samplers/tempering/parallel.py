@@ -20,6 +20,7 @@ from torchtemper.paths.schedules import respace
 from torchtemper.samplers.tempering.base import LadderSampler
 from torchtemper.samplers.tempering.scan import Counts, Ladder, LadderChains
 from torchtemper.stats.combination import Weighting
+from torchtemper.stats.weights import sum_by_group
 from torchtemper.targets.base import Target
 from torchtemper.utils.randomness import uniform
 
@@ -103,7 +104,7 @@ class ParallelTempering(LadderSampler):
         pairs = (chains.rungs + (chains.directions > 0)) * replicas + replica
         noise = uniform(chains.particles.z.new_empty(count + replicas), generator)[pairs]
         pairs = pairs.to(ratio.device)
-        return ratio.new_zeros(count + replicas).index_add_(0, pairs, ratio)[pairs], noise
+        return sum_by_group(ratio, pairs, count + replicas)[pairs], noise
 
     def _after_round(self, ladder: Ladder, counts: Counts, last: bool) -> Ladder:
         """Rungs evenly spaced in the running sum of the rejection rates.

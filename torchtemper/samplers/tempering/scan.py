@@ -17,6 +17,7 @@ from torchtemper.kernels.base import Kernel, Move, Tuning
 from torchtemper.kernels.table import TuningTable, stack_tunings, take_tunings
 from torchtemper.paths.particles import Particles
 from torchtemper.serialization.records import record
+from torchtemper.stats.weights import sum_by_group
 from torchtemper.utils.precision import to_float64
 
 _STALE, _COOLING, _HEATING = 0, 1, 2
@@ -147,9 +148,9 @@ def scan(context: RunContext, ladder: Ladder, chains: LadderChains, exchange: Ex
 
     gaps = torch.minimum(rungs, faced).clamp(0, top - 1)
     counts = Counts(
-        _total(torch.ones_like(acceptance), rungs, top + 1),
-        _total(log_acceptance > -math.inf, gaps, top),
-        _total(acceptance, gaps, top),
+        sum_by_group(to_float64(torch.ones_like(acceptance)), rungs, top + 1),
+        sum_by_group(to_float64(log_acceptance > -math.inf), gaps, top),
+        sum_by_group(to_float64(acceptance), gaps, top),
         ((rungs == 0) & (phases == _HEATING)).sum(),
     )
     return Scan(move, drawn, colder, hotter, after, counts)
@@ -186,8 +187,3 @@ def _redraw(context: RunContext, particles: Particles, hottest: Tensor, most: in
     )
     correction = torch.where(hottest & (turn < most), log_back - log_proposal, -math.inf)
     return Kernel.accept(particles, fresh[picks], correction, context.generator).particles
-
-
-def _total(values: Tensor, labels: Tensor, size: int) -> Tensor:
-    values = to_float64(values)
-    return values.new_zeros(size).index_add_(0, labels.to(values.device), values)
