@@ -245,6 +245,7 @@ def test_a_step_never_reads_a_tensors_value(kernel):
     path = tt.GeometricPath().bind(target)
     kernel = bind_kernel(kernel, path)
     tuning = kernel.initial_tuning(torch.empty(0))
+    path.executor.spot_checks = None  # they look for NaN on a CPU alone, where nothing waits
     with FakeTensorMode(allow_non_fake_inputs=True):
         particles = path.evaluate(torch.ones(8, 4), 0.5)
         assert kernel.step(path, particles, tuning, torch.Generator()).particles.z.shape == (8, 4)

@@ -130,15 +130,21 @@ def test_a_network_predicts_and_is_judged_on_its_predictions():
     assert (by_chain.mean(0).std(0) > by_chain.std(0).mean(0)).any()  # the weights do disagree
 
 
-@pytest.mark.parametrize(("centre", "words"), [(30.0, "still improving"), (0.0, "have not mixed")])
-def test_a_run_that_is_too_short_says_so(centre, words):
+def test_a_run_that_is_too_short_says_so():
     problem = Linear(prior=Normal(0.0, 30.0))
     torch.manual_seed(0)
-    start = {"weight": centre + 10 * torch.randn(8, 1, 4)}
-    options = {"steps": 32, "energy_variance": 1e-3 if centre else 1e-12}
+    start = {"weight": 30 + 10 * torch.randn(8, 1, 4)}
+    sampler = tt.LangevinEnsemble(problem.target, steps=32, energy_variance=1e-3)
     with quietly():
-        result = tt.LangevinEnsemble(problem.target, **options)(64, seed=0, start=start)
-    assert words in " ".join(result.warnings)
+        assert "still improving" in " ".join(sampler(64, seed=0, start=start).warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_chains_that_stay_at_their_separate_optima_say_so(seed):
+    target = tt.ModulePosterior(*small_network(seed))
+    with quietly():
+        result = tt.LangevinEnsemble(target, steps=32, energy_variance=1e-12)(64, seed=seed)
+    assert "have not mixed" in " ".join(result.warnings)
 
 
 def test_a_far_and_badly_scaled_posterior_is_reached():
