@@ -38,7 +38,7 @@ def solve(call: SampleCall, evidence: Evidence) -> Result:
     if evidence is not True and suits_ensemble(call) and not migration.from_first_release(call):
         if not evidence or (may_be_out_of_reach(call.target) and not evidence_in_reach(call)):
             return results.unexplored(call, call.spent, run_ensemble(call), evidence)
-        attempts = [each.with_annealing_share(_NETWORK_ANNEALING_SHARE) for each in attempts]
+        attempts = [each.with_preset(annealing_share=_NETWORK_ANNEALING_SHARE) for each in attempts]
 
     traces = list[Trace]()
     for attempt in migration.migrated(call, attempts):

@@ -48,8 +48,9 @@ def migrated(call: SampleCall, attempts: Sequence[Attempt]) -> Sequence[Attempt]
         head = stage | {"done": True, "memory": pack(context.remember())}
         log.rewrite(lambda stages: _rewritten(head, stages, call.gradient_free))
     if from_first_release(call):
-        attempts = [each for each in attempts if not each.preset.assumes_one_mode]
-        attempts[0] = replace(attempts[0], preset=replace(attempts[0].preset, basic=True))
+        attempts = [
+            each.with_preset(basic=True) for each in attempts if not each.preset.assumes_one_mode
+        ]
     if not (held := context.once(_FIRST, dict[str, Any])):
         return attempts
     attempt, *later = attempts[min(held["ended"], len(attempts) - 1) :]

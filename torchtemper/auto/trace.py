@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -25,8 +25,8 @@ class Attempt:
     proposals: Sequence[Fit]
     estimators: Sequence[Estimator]
 
-    def with_annealing_share(self, share: float) -> Self:
-        return replace(self, preset=replace(self.preset, annealing_share=share))
+    def with_preset(self, **changes: Any) -> Self:
+        return replace(self, preset=replace(self.preset, **changes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,7 +96,7 @@ def run_batches(call: SampleCall, route: Route, note: str) -> Estimate:
     quick = _QUICK_WORK * width / call.path.work if route.table is None else math.inf
     free = min(call.spent / price, most, max(quick, _USUAL_DRAWS), _FREE_BATCHES * batch)
     needed = route.variance * max(MARGIN / call.tolerance**2, _LEAST_EFFECTIVE)
-    wanted = max(needed, free, least, _LEAST_DRAWS)
+    wanted = max(needed, 0 if route.earlier else free, least, _LEAST_DRAWS)
     while True:
         if made := sum(len(each.z) for each in batches):
             pooled = _pooled(batches, note)
@@ -120,8 +120,8 @@ def run_batches(call: SampleCall, route: Route, note: str) -> Estimate:
     faults = _disagreement(batches, pooled)
     if pooled.groups is not None:
         faults += diagnostics.collapsed_ancestry(pooled.details["families"], made)
-    if len(moved := batches[-1].moved) == len(route.betas) - 1:
-        faults += diagnostics.stuck_kernel(moved, route.betas[1:])
+    if route.table and (own := batches[len(route.earlier) :]):
+        faults += diagnostics.stuck_kernel(own[0].moved, route.betas[1:])
     tuning = route.table.at(1.0) if route.table else None
     return replace(pooled, warnings=faults, funnel_check=(route.context, tuning))
 

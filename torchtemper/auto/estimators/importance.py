@@ -56,7 +56,8 @@ def pilot(found: Findings, proposal: Proposal) -> Route | None:
         return None
 
     # Tails that were hard to cover hide a little mass, so finer precision would be false.
-    light = not (proposal.source is tails or (excess > OUTSIZE).any() or k > _LIGHT_TAIL)
+    heaviest = max(excess.max(), proposal.log_weights.max() - log_mean_exp(proposal.log_weights))
+    light = not (proposal.source is tails or heaviest > OUTSIZE or k > _LIGHT_TAIL)
     draws = least, _MOST_DRAWS if light or least else _MANY_DRAWS
     if call.preset.assumes_one_mode:
         draws = _ONE_MODE_DRAWS, _ONE_MODE_DRAWS

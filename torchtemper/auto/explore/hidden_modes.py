@@ -35,7 +35,7 @@ def with_start_points(found: Findings) -> Findings:
     call = found.call
     if call.start is None or call.target.space.discrete:
         return found
-    return _with_modes(found, optima_from(call, call.start), "The start points")
+    return _with_modes(found, optima_from(call, call.start), "Starting at known points")
 
 
 def with_screening(found: Findings) -> Findings:
