@@ -7,6 +7,7 @@ import torch
 from stand_in import on_stand_in
 from support import quietly
 
+from torchtemper.auto import loop
 from torchtemper.engine import callbacks
 
 torch.set_num_threads(1)  # the batches are small, and the suite runs one process a core
@@ -65,6 +66,14 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if item.get_closest_marker("slow_without_device"):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """The trace of each attempt that `sample` makes, in order."""
+    made, make = [], loop.make_attempt
+    monkeypatch.setattr(loop, "make_attempt", lambda *args: made.append(make(*args)) or made[-1])
+    return made
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Generator, Tensor
@@ -11,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchtemper as tt
+from torchtemper.evaluation import spot_checks
 
 aten = torch.ops.aten
 _READS = (Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.cpu)
@@ -54,7 +56,8 @@ class _Waits(TorchDispatchMode):
 @contextmanager
 def counting(seen: Counter[str]) -> Iterator[None]:
     """Add the synchronisations of the eager code inside to `seen`, by the operation's name."""
-    with _Copies(seen), _Waits(seen):
+    # Only a CPU looks through each batch for NaN to keep. An accelerator would skip that.
+    with mock.patch.object(spot_checks, "_MOST_NAN", 0), _Copies(seen), _Waits(seen):
         yield
 
 
