@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchtemper.auto.budget import Preset
 from torchtemper.auto.estimators.base import Estimate, Estimator
 from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.proposals import peaks
-from torchtemper.auto.proposals.base import Proposal
+from torchtemper.auto.proposals.base import Proposal, outsize_draw
 from torchtemper.auto.proposals.trials import Fit, Trials
 from torchtemper.families.mixture import scales_of
 
@@ -52,11 +53,12 @@ class Trace:
     def proposal(self) -> Proposal | None:
         return self.trials.best if self.trials else None
 
-    @property
+    @cached_property
     def peak(self) -> Tensor | None:
         """A `[1, dim]` point on a narrow peak that exploring passed by, if any draw showed one."""
-        if self.estimate and self.estimate.has_outsize_weight:
-            return self.estimate.z[int(self.estimate.log_weights.argmax()), None]
+        made = self.estimate
+        if made and (heaviest := outsize_draw(made.z, made.log_weights)) is not None:
+            return heaviest
         if self.trials and any(fit is peaks for fit, *_ in self.trials.history):
             best = self.trials.best
             return best.z[int((best.log_weights + best.log_prob(best.z)).argmax()), None]

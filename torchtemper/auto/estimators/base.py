@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from torchtemper.auto.explore.findings import Findings
-from torchtemper.auto.proposals.base import OUTSIZE, Proposal
+from torchtemper.auto.proposals.base import Proposal
 from torchtemper.engine.context import RunContext
 from torchtemper.kernels.base import Tuning
 
@@ -41,10 +41,6 @@ class Estimate:
     funnel_check: tuple[RunContext, Tuning | None] | None = None
     details: dict[str, Tensor] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def has_outsize_weight(self) -> bool:
-        return bool(self.log_weights.max() - self.log_z > OUTSIZE)
 
 
 class Estimator(Protocol):

@@ -15,6 +15,7 @@ from torchtemper.auto.budget import USEFUL_ERROR
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.estimators.base import KEPT_ELEMENTS, MARGIN, Estimate
 from torchtemper.auto.explore.pilots import Pilot
+from torchtemper.auto.proposals.base import outsize_draw
 from torchtemper.engine.context import Row, RunContext
 from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.population import Population
@@ -100,7 +101,8 @@ def run_batches(call: SampleCall, route: Route, note: str) -> Estimate:
     while True:
         if made := sum(len(each.z) for each in batches):
             pooled = _pooled(batches, note)
-            if call.preset.assumes_one_mode and pooled.has_outsize_weight:
+            one_mode = call.preset.assumes_one_mode
+            if one_mode and outsize_draw(pooled.z, pooled.log_weights) is not None:
                 break
             shortfalls = [
                 (float(pooled.log_z_se / call.tolerance) ** 2, MARGIN),

@@ -12,7 +12,7 @@ from torchtemper.auto.estimators.base import Estimate
 from torchtemper.auto.estimators.batches import Route, run_batches
 from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.proposals import tails
-from torchtemper.auto.proposals.base import OUTSIZE, Proposal
+from torchtemper.auto.proposals.base import OUTSIZE, Proposal, outsize_draw
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.weights import log_mean_exp, normalize
@@ -56,8 +56,8 @@ def pilot(found: Findings, proposal: Proposal) -> Route | None:
         return None
 
     # Tails that were hard to cover hide a little mass, so finer precision would be false.
-    heaviest = max(excess.max(), proposal.log_weights.max() - log_mean_exp(proposal.log_weights))
-    light = not (proposal.source is tails or heaviest > OUTSIZE or k > _LIGHT_TAIL)
+    thin = excess.max() > OUTSIZE or outsize_draw(proposal.z, proposal.log_weights) is not None
+    light = not (proposal.source is tails or thin or k > _LIGHT_TAIL)
     draws = least, _MOST_DRAWS if light or least else _MANY_DRAWS
     if call.preset.assumes_one_mode:
         draws = _ONE_MODE_DRAWS, _ONE_MODE_DRAWS

@@ -20,7 +20,7 @@ from torchtemper.paths.base import Path
 from torchtemper.paths.fitted import FittedPath, defended_log_prob, with_compiled_target
 from torchtemper.paths.particles import Particles
 from torchtemper.search.symmetry import FoldedPath
-from torchtemper.stats.weights import effective_size
+from torchtemper.stats.weights import effective_size, log_mean_exp
 from torchtemper.utils.precision import to_float64
 
 PRIOR_SHARE = 0.03
@@ -45,6 +45,13 @@ _TRIAL_DRAWS, _TRIAL_PARTS = (
 _LEAST_ESS = 40  # effective draws that tell the weights of a mixture's components
 _LEAST_PARTICLES = 64  # with fewer, a pilot's error of log Z is itself too noisy to compare
 _WIDEST_TURN = 2.0  # radians in one step; towards π the kick tan(angle / 2) diverges
+
+
+def outsize_draw(z: Tensor, log_weights: Tensor) -> Tensor | None:
+    """The heaviest of the draws `z`, as `[1, dim]`, if it far outweighs the rest."""
+    if log_weights.max() - log_mean_exp(log_weights) > OUTSIZE:
+        return z[int(log_weights.argmax()), None]
+    return None
 
 
 class Density(Protocol):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtemper.auto.explore.findings import Findings
-from torchtemper.auto.proposals.base import OUTSIZE, Density, Proposal
+from torchtemper.auto.proposals.base import Density, Proposal, outsize_draw
 from torchtemper.stats.weights import log_mean_exp
 
 _LEAST_GAIN = 0.1  # in the score; less may be chance
@@ -42,8 +42,8 @@ class Trials:
                 if leads:
                     self.best = new
                 self.history.append((fit, new.efficiency, leads))
-                if new.log_weights.max() - log_mean_exp(new.log_weights) > OUTSIZE:
-                    self.outsize.append(new.z[int(new.log_weights.argmax()), None])
+                if (heaviest := outsize_draw(new.z, new.log_weights)) is not None:
+                    self.outsize.append(heaviest)
 
 
 def divergences(proposals: Sequence[Proposal]) -> Tensor:
