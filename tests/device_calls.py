@@ -41,8 +41,8 @@ def check(result, device):
     """All of a result is on the device, and it can be read, saved and loaded there."""
     assert {tensor.device for tensor in tensors_of(result)} == {device}
     assert abs(float(result.weights.sum()) - 1) < 1e-4
-    result.summary(), result.expectation(), result.resample(3, seed=0)
-    result.quantile(torch.tensor([0.1, 0.9], device=device))
+    result.summary(), result.expectation(), result.std(), result.resample(3, seed=0)
+    result.quantile(torch.tensor([0.1, 0.9], device=device), with_error=True)
     with tempfile.TemporaryDirectory() as folder:
         result.save(Path(folder, "result.pt"))
         again = tt.Result.load(Path(folder, "result.pt"), device=device)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchtemper.reports import export, observations
 from torchtemper.reports.columns import columns, named
-from torchtemper.reports.tables import Table, located, with_error
+from torchtemper.reports.marginals import marginals
+from torchtemper.reports.tables import Table, with_error
 from torchtemper.serialization import storage
 from torchtemper.serialization.records import pack
 from torchtemper.stats.samples import WeightedSamples
@@ -75,6 +76,8 @@ class Result(WeightedSamples):
         Returns:
             Text to print, with log Z, the notes and the warnings. A row has a coordinate's mean,
             that mean's standard error, its standard deviation, and its 5%, 50% and 95% points.
+            Any of the last four that is uncertain has its own error beside it, and a last warning
+            names each standard deviation that a few draws decide.
         """
         return self._table(checks.whole("max_rows", max_rows)).text()
 
@@ -180,17 +183,9 @@ class Result(WeightedSamples):
     def _table(self, max_rows: int) -> Table:
         shown = columns(self.samples, max_rows)
         draws = WeightedSamples(shown.values, self.log_weights, self.groups)
-        mean, error = draws.expectation()
-        spread = draws.expectation(lambda x: (x - mean).square())[0].sqrt()
-        varies = (shown.values != shown.values[0]).any(0)  # else they are rounding error
-        error, spread = error.where(varies | error.isinf(), 0), spread.where(varies, 0)
-        figures = torch.stack([mean, error, spread, *draws.quantile([0.05, 0.5, 0.95])], 1)
-        rows = [["", "mean", "se", "sd", "5%", "50%", "95%"]]
-        for label, (centre, se, sd, *ends) in zip(shown.labels, figures.tolist(), strict=True):
-            cells = [located(value, sd) for value in (centre, *ends)]
-            rows.append([label, cells[0], f"{se:.2g}", f"{sd:.3g}", *cells[1:]])
+        rows, cautions = marginals(shown.labels, draws)
         footer = f"... and {shown.hidden:,} more" if shown.hidden else ""
-        return Table(rows, self.warnings, self._headline(), self.notes, footer)
+        return Table(rows, self.warnings + cautions, self._headline(), self.notes, footer)
 
 
 def pack_result(result: Result) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A result prints, is saved whole, and reaches ArviZ with no false claim to precision."""
 
+import re
 import sys
 import xml.etree.ElementTree as xml
 from dataclasses import fields, replace
@@ -114,9 +115,10 @@ def test_the_summary_is_weighted_and_shows_a_narrow_spread():
     result = weighted({"a": wide(1e4, 1e4 + 0.04), "b": torch.eye(2)}, wide(1.0, 3.0).log())
     title, _, headings, a, b, footer = result.summary(2).splitlines()
     assert title.startswith("test: log Z = -1.500 ± 0.020, 2 samples")
+    assert len(headings) == len(a) == len(b)
+    a, b = (re.sub(r" ± \S+", "", row) for row in (a, b))  # two draws leave all unsure
     assert a.split() == ["a", "10000.03", "0.011", "0.0173", "10000", "10000.04", "10000.04"]
     assert b.split()[:2] == ["b[0]", "0.25"] and footer == "... and 1 more"
-    assert len(headings) == len(a) == len(b)
     with pytest.raises(ValueError, match="max_rows"):
         result.summary(0)
 

@@ -1,4 +1,4 @@
-"""How heavy the upper tail of the importance weights is."""
+"""How heavy the upper tail of the importance weights is, or of the terms of another sum."""
 
 import math
 
@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from torchtemper.utils.precision import to_float64
+
+_FINITE_VARIANCE = 0.5  # the k below which a sum has a standard error
+_FEW = 0.01  # of the effective draws, which is a kurtosis of 100; an exponential tail has 9
 
 
 def pareto_k(log_weights: Tensor) -> Tensor:
@@ -32,3 +35,17 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     profile = size * ((-theta / shape).log() - shape - 1)
     k = torch.log1p(-(profile.nan_to_num(nan=-math.inf).softmax(0) @ theta) * tail).mean()
     return (size * k + 5) / (size + 10)
+
+
+def decided_by_few(terms: Tensor, weights: Tensor) -> Tensor:
+    """`[...]`: which weighted means of `[n, ...]` squares rest on a few draws of a heavy tail.
+
+    Both signs are needed. A rare value of a bounded quantity rests on few draws and yet has a sound
+    error, and a small sample of a skewed one often gives a high k.
+    """
+    parts = terms.reshape(len(terms), -1).T * weights
+    size = parts.sum(1).square() / parts.square().sum(1)
+    few = size * weights.square().sum() < _FEW
+    for column in few.nonzero()[:, 0].tolist():
+        few[column] = pareto_k(parts[column].log()) > _FINITE_VARIANCE
+    return few.reshape(terms.shape[1:])

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtemper.stats.pareto import decided_by_few
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import weighted_quantile
 from torchtemper.stats.weights import sum_by_group
@@ -17,6 +18,7 @@ from torchtemper.utils.randomness import seeded, stream_of
 from torchtemper.utils.trees import Points, along_draws, leaves, map_leaves
 
 _INDEX_BYTES = 16  # for each draw: its row, and its place in the shuffle
+_REACH = 2  # standard errors of a quantile's level, over which its own error is measured
 
 
 @dataclass(eq=False, repr=False)
@@ -77,22 +79,40 @@ class WeightedSamples:
             The pair `(mean, standard_error)`. Each is a tensor without the axis of draws, or a dict
             of them.
         """
-        labels = None if self.groups is None else self.groups.unique(return_inverse=True)[1]
-        pairs = map_leaves(lambda values: self._estimate(values, labels), self._values(fn))
-        return map_leaves(lambda pair: pair[0], pairs), map_leaves(lambda pair: pair[1], pairs)
+        return self._with_errors(self._estimate, fn)
+
+    def std(self, fn: Callable[[Points], Any] | None = None) -> tuple[Any, Any]:
+        """Estimate a posterior standard deviation, with its Monte Carlo standard error.
+
+        The error is infinite where a few draws far out in a heavy tail decide the estimate. The
+        true value may then be much larger, or infinite, and quantiles describe the spread better.
+
+        Args:
+            fn: As in `expectation`.
+
+        Returns:
+            The pair `(standard_deviation, standard_error)`, each as in `expectation`.
+        """
+        return self._with_errors(self._deviation, fn)
 
     def quantile(
-        self, q: float | Sequence[float] | Tensor, fn: Callable[[Points], Any] | None = None
+        self,
+        q: float | Sequence[float] | Tensor,
+        fn: Callable[[Points], Any] | None = None,
+        *,
+        with_error: bool = False,
     ) -> Any:
         """Estimate posterior quantiles, for each coordinate separately.
 
         Args:
             q: A probability from 0 to 1, or a sequence of them, such as `[0.05, 0.95]`.
             fn: As in `expectation`.
+            with_error: Also give the Monte Carlo standard error. It is infinite if fewer than about
+                four effective draws lie beyond the quantile.
 
         Returns:
             A tensor without the axis of draws, or a dict of them. If `q` is a sequence, its entries
-            lie along a new first axis.
+            lie along a new first axis. `with_error` gives a pair of these, as `expectation` does.
         """
         levels = host_float64(q)
         if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
@@ -102,6 +122,16 @@ class WeightedSamples:
             found = weighted_quantile(values, to_float64(self.weights), levels.reshape(-1))
             return found if levels.ndim else found[0]
 
+        def and_error(values: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+            found = of(values)
+            each = zip(
+                levels.reshape(-1).tolist(), found.reshape(-1, *values.shape[1:]), strict=True
+            )
+            errors = [self._quantile_error(values, labels, *pair) for pair in each]
+            return found, _like(torch.stack(errors).reshape(found.shape), values)
+
+        if checks.one_of("with_error", with_error, [True, False]):
+            return self._with_errors(and_error, fn)
         return map_leaves(of, self._values(fn))
 
     def resample(self, n: int | None = None, *, seed: int | None = None) -> Points:
@@ -137,6 +167,43 @@ class WeightedSamples:
                 )
         return values
 
+    def _with_errors(
+        self,
+        estimate: Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]],
+        fn: Callable[[Points], Any] | None,
+    ) -> tuple[Any, Any]:
+        labels = None if self.groups is None else self.groups.unique(return_inverse=True)[1]
+        pairs = map_leaves(lambda values: estimate(values, labels), self._values(fn))
+        return map_leaves(lambda pair: pair[0], pairs), map_leaves(lambda pair: pair[1], pairs)
+
+    def _deviation(self, values: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
+        weights, x = to_float64(self.weights), to_float64(values)
+        # From one of the draws, so that a constant has no spread at all.
+        x = torch.where(along_draws(weights, x) > 0, x - x[weights.argmax()], 0.0)
+        squares = (x - self._estimate(x, labels)[0]).square()
+        variance, error = self._estimate(squares, labels)
+        error = torch.where(variance > 0, error / (2 * variance.sqrt()), error)
+        error = error.masked_fill(decided_by_few(squares, weights), math.inf)
+        return _like(variance.sqrt(), values), _like(error, values)
+
+    def _quantile_error(
+        self, values: Tensor, labels: Tensor | None, level: float, found: Tensor
+    ) -> Tensor:
+        """The error of the weight below `found`, carried through the quantile function.
+
+        The longer side counts, since that function is steep and curved in a heavy tail.
+        """
+        weights, x, found = to_float64(self.weights), to_float64(values), to_float64(found)
+        sides = [self._estimate(to_float64(side), labels)[1] for side in (x < found, x <= found)]
+        reach = _REACH * torch.maximum(*sides)
+        marks = torch.stack([level - reach, level + reach]).reshape(2, -1)
+        ends = weighted_quantile(x, weights, marks.clamp(0, 1))
+        error = (ends - found).abs().amax(0) / _REACH
+        # Nothing is known beyond the outermost draw, unless many share its value.
+        share, noise = self._estimate(to_float64(x == found), labels)
+        unknown = (reach >= min(level, 1 - level)) & (share <= _REACH * noise)
+        return error.masked_fill(unknown, math.inf)
+
     def _estimate(self, values: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
         weights = along_draws(to_float64(self.weights), values)
         counted = torch.where(weights > 0, to_float64(values), 0.0)
@@ -147,5 +214,9 @@ class WeightedSamples:
         error = residuals.square().sum(0).sqrt()
         if labels is not None and not labels.any():
             error = torch.full_like(error, math.inf)
-        dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
-        return mean.to(values.device, dtype), error.to(values.device, dtype)
+        return _like(mean, values), _like(error, values)
+
+
+def _like(estimate: Tensor, values: Tensor) -> Tensor:
+    dtype = values.dtype if values.is_floating_point() else torch.get_default_dtype()
+    return estimate.to(values.device, dtype)

@@ -7,10 +7,15 @@ _CLIP = 5.0
 
 
 def weighted_quantile(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
-    """The least value whose cumulative weight reaches each level: `[n, ...]` to `[levels, ...]`."""
+    """The least value whose cumulative weight reaches each level: `[n, ...]` to `[levels, ...]`.
+
+    `levels` is a vector, or has the shape of the result if each coordinate has its own.
+    """
     ordered, order = values.reshape(len(values), -1).T.sort()
     edges = weights[order.to(weights.device)].cumsum(1).contiguous()
-    marks = (levels.to(edges) * edges[:, -1:]).clamp(min=torch.finfo(edges.dtype).tiny)
+    own = levels if levels.ndim == 1 else levels.flatten(1).T
+    marks = own.to(edges) * edges[:, -1:]
+    marks = marks.clamp(min=torch.finfo(edges.dtype).tiny)
     picks = torch.searchsorted(edges, marks.contiguous()).clamp(max=len(values) - 1)
     return ordered.gather(1, picks.to(values.device)).T.reshape(len(levels), *values.shape[1:])
 
