@@ -129,6 +129,11 @@ class RunContext:
         """Costly work that a resumed run need not repeat. It may have loops inside it."""
         return self.loop(name, work, lambda state, count: None, given)
 
+    def skipped(self, name: str) -> bool:
+        """The checkpoint in hand went on without the stage `name`, as an earlier release's did."""
+        upcoming = self.replay_log.upcoming if self.replay_log else None
+        return upcoming is not None and not upcoming.endswith(name)
+
     def remember(self) -> dict[str, Any]:
         return {"tally": replace(self.path.stats), "generators": generator_states(self.generator)}
 

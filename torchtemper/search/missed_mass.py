@@ -12,14 +12,16 @@ import torch
 from torch import Tensor
 
 from torchtemper.diagnostics import mass
+from torchtemper.diagnostics.labellings import uneven_labellings
 from torchtemper.diagnostics.mass import MassCheck, ModeMasses
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
+from torchtemper.search.copies import with_copies
 from torchtemper.search.modes import Mode
 from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, search_modes
-from torchtemper.search.symmetry import Symmetry
+from torchtemper.search.symmetry import Labels, Symmetry
 from torchtemper.stats.resampling import systematic
 from torchtemper.targets.base import Target
 from torchtemper.utils.precision import to_float64, to_like
@@ -77,15 +79,24 @@ def search_for_mass(
         _LAPLACE_BUDGET * allowance, _MOST_MODES * _GRADIENTS_A_DIMENSION * target.dim * cost
     )
     found = search_modes(context, draws, count, steps, int(for_modes))
+    spare = (allowance - path.stats.evaluations) // (2 * cost * count)
+    found = with_copies(context, found, min(steps, max(0, spare)), int(for_modes))
     modes, symmetry = found.modes, found.symmetry
+    uneven = [
+        warning
+        for layer in symmetry.layers
+        if isinstance(layer, Labels)
+        for warning in uneven_labellings(layer.places(z, symmetry.anchor), result)
+    ][:1]
     if not modes:
-        return MassCheck(evaluations=path.stats.evaluations)
+        return MassCheck(uneven, evaluations=path.stats.evaluations)
     size = max(2, min(_DRAWS_A_MODE, (allowance - path.stats.evaluations) // len(modes)))
     masses = ModeMasses(
         _log_weights(context, modes, symmetry, size), _labels(modes, symmetry.fold(z))
     )
 
     warnings = mass.more_mass_found(masses, result) or mass.mode_underweighted(masses, result)
+    warnings += uneven
     if result.log_z is None and not warnings:
         log_density = path.evaluate(draws, 1.0).log_density + symmetry.log_size
         warnings = mass.chains_far_below(masses, symmetry.fold(draws), log_density)
@@ -120,5 +131,5 @@ def _log_weights(context: RunContext, modes: list[Mode], symmetry: Symmetry, siz
     z = to_like(x, like)
     log_density = to_float64(context.path.evaluate(z, 1.0).log_density) + symmetry.log_size
     own = _labels(modes, z) == torch.arange(len(modes), device=x.device).repeat_interleave(size)
-    own &= (symmetry.fold(z) == z).all(1).to(own.device)
+    own &= symmetry.holds(z).to(own.device)
     return log_density.masked_fill(~own, -math.inf).reshape(-1, size) - log_proposal

@@ -14,6 +14,7 @@ from torchtemper.priors.space import Space
 from torchtemper.search.laplace import fit_scale
 from torchtemper.search.lbfgs import batched_lbfgs
 from torchtemper.search.modes import Mode, ScaleFit, find_modes, negligible_below
+from torchtemper.search.relabelling import like_components, symmetry_of, with_redrawn
 from torchtemper.search.score_matching import diagonal_scale
 from torchtemper.search.symmetry import Symmetry, find_symmetry
 from torchtemper.stats.spread import standardize
@@ -86,6 +87,9 @@ def search_modes(
 
     optima = optimizing.once("peaks", optimize, [count, steps])
     symmetry = find_symmetry(target, optima.z[optima.log_density.argmax()], context.generator)
+    if components := like_components(context, optima, draws):
+        optima = with_redrawn(context, components, optima, width, steps) if pilot else optima
+        symmetry = symmetry_of(context, components, optima, draws, width)
     spread = standardize(draws, pilot.population.weights)[1] if pilot and pilot.estimates else None
     folded, fit = replace(optima, z=symmetry.fold(optima.z)), partial(fit_scale, spread=spread)
     return ModeSearch(

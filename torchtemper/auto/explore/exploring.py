@@ -1,5 +1,7 @@
 """Anneal from the prior and optimise, then look further. The searches fail in different ways."""
 
+from dataclasses import replace
+
 from torchtemper.auto.budget import FEW_DIMENSIONS
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.explore.basins import with_valley_test
@@ -7,6 +9,7 @@ from torchtemper.auto.explore.findings import AGREEING_STARTS, Findings
 from torchtemper.auto.explore.hidden_modes import (
     laplace_allowance,
     lbfgs_steps,
+    with_copied_modes,
     with_screening,
     with_start_points,
 )
@@ -14,10 +17,17 @@ from torchtemper.auto.explore.pilots import pilot_from_prior
 from torchtemper.auto.explore.recentring import anneal_recentring
 from torchtemper.auto.explore.reparameterize import reparameterized
 from torchtemper.priors.centring import non_centred
-from torchtemper.search.optima import MOST_STARTS, ModeSearch, search_modes
+from torchtemper.search.optima import MOST_STARTS, ModeSearch, prior_width, search_modes
+from torchtemper.search.relabelling import like_components, symmetry_of
 from torchtemper.search.symmetry import Symmetry, hidden_layers
 
-FURTHER_SEARCHES = [with_start_points, with_screening, reparameterized, with_valley_test]
+FURTHER_SEARCHES = [
+    with_start_points,
+    with_screening,
+    with_copied_modes,
+    reparameterized,
+    with_valley_test,
+]
 """Each gives new findings, or the same ones where it does not apply."""
 
 
@@ -48,10 +58,8 @@ def _anneal_and_optimize(call: SampleCall, brief: bool) -> Findings:
     else:
         pilot = pilot_from_prior(call, size, brief)
 
-    cloud, starts = (
-        pilot.run.population.particles.z,
-        min(size, multiple * MOST_STARTS) * call.smooth,
-    )
+    particles = pilot.run.population.particles
+    cloud, starts = particles.z, min(size, multiple * MOST_STARTS) * call.smooth
     search = ModeSearch(Symmetry([], cloud[0]), None, [], 0)
     if starts:
         many = plain and pilot.finished and target.dim > FEW_DIMENSIONS
@@ -65,6 +73,10 @@ def _anneal_and_optimize(call: SampleCall, brief: bool) -> Findings:
             preconditioned=many or bool(centrings),
             optimizing=pilot.context,
         )
+    elif pilot.finished and (components := like_components(call.context(), particles, cloud)):
+        width = prior_width(call.target.space)
+        symmetry = symmetry_of(call.context(), components, particles, cloud, width)
+        search = replace(search, symmetry=symmetry)
     return Findings(
         **vars(search),
         call=call,

@@ -8,10 +8,11 @@ from torch import Tensor
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.explore.findings import AGREEING_STARTS, Findings
 from torchtemper.paths.particles import Particles
+from torchtemper.search.copies import with_copies
 from torchtemper.search.laplace import fit_narrow_scale
 from torchtemper.search.lbfgs import batched_lbfgs
 from torchtemper.search.modes import Mode
-from torchtemper.search.optima import MOST_STEPS, prior_width, sort_optima
+from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, sort_optima
 from torchtemper.search.screening import screen
 from torchtemper.utils.budgets import parallel_width
 from torchtemper.utils.precision import to_float64
@@ -54,6 +55,14 @@ def with_screening(found: Findings) -> Findings:
 
     optima = context.once("screening", search, count)
     return _with_modes(replace(found, searched=found.searched + count), optima, "Screening")
+
+
+def with_copied_modes(found: Findings) -> Findings:
+    call = found.call
+    context, steps = call.context(stage="climbing"), lbfgs_steps(call, MOST_STARTS) * call.smooth
+    new = with_copies(context, found, steps, laplace_allowance(call), found.pilot.run)
+    added = len(new.modes) - len(found.modes)
+    return replace(new, hidden={**found.hidden, "Copying known modes": added}) if added else new
 
 
 def optima_from(call: SampleCall, written: Tensor) -> Particles:
