@@ -137,6 +137,18 @@ def _constrained(device):
     return tt.Posterior(prior, lambda p: tt.Truncated(D.Normal(p["shift"], one), 0).log_prob(one))
 
 
+def _two_components(device):
+    ones = torch.ones(2, device=device)
+    prior = {"mean": _normal(device, 2), "weight": D.Dirichlet(ones)}
+
+    def log_likelihood(p):
+        return -8 * (p["mean"].diff().square()[:, 0] - 2).square() + (p["weight"] * p["mean"]).sum(
+            1
+        )
+
+    return tt.Posterior(prior, log_likelihood)
+
+
 def _simulator(device):
     return tt.Posterior(_normal(device, 2), lambda x: -(x[0].item() ** 2), batched=False)
 
@@ -273,6 +285,7 @@ CALLS = {
         _skewed_and_turned, "Bridged", tolerance=0.3, max_evaluations=10**6
     ),
     "sample by chains": _sample(_rugged, "Markov chains", max_evaluations=10_000),
+    "sample swapped labels": _sample(_two_components, "2 symmetric", max_evaluations=60_000),
     "sample a hierarchy": _sample(_hierarchy, "entr", tolerance=0.3, max_evaluations=60_000),
     "sample 520 dimensions": _sample(_wide, "low-rank", tolerance=0.5, max_evaluations=10**5),
     "sample on minibatches": _on_minibatches,

@@ -114,8 +114,8 @@ def test_a_likelihood_that_slightly_tells_components_apart_is_not_folded():
 def test_the_cells_tile_the_space_and_do_not_part_components_that_overlap(means, copies):
     target = mixture(D.Normal(torch.zeros(len(means)), 3.0))
     anchor, z = torch.tensor(means).float(), target.space.draw(40_000)
-    widths = torch.full_like(anchor, 0.1)
-    layer = Labels.around(*found_in(target), anchor, widths, anchor + 0.1 * z[:64] / 3)
+    axes = 0.1 * torch.eye(len(means))
+    layer = Labels.around(*found_in(target), anchor, axes, anchor + 0.1 * z[:64] / 3)
     symmetry = Symmetry([layer], anchor)
     assert math.exp(symmetry.log_size) == pytest.approx(copies)
     assert symmetry.holds(symmetry.fold(z)).all()

@@ -1,6 +1,7 @@
 """What like components add to a search for modes: a cell to fold into, and better starts."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -43,11 +44,11 @@ def symmetry_of(
         def measure() -> Tensor:
             scale = fit_narrow_scale(context, to_float64(best), to_float64(width))
             steps = to_like(scale.push(torch.ones_like(scale.widths()).diag()), best)
-            return (space.to_written(best + steps) - anchor).norm(dim=0)
+            return space.to_written(best + steps) - anchor
 
-        widths = context.once("component widths", measure).clamp(min=torch.finfo(best.dtype).eps)
+        axes = context.once("component widths", measure)
     for each in found:
-        layer = Labels.around(each, anchor, widths, space.to_written(draws)) if each.exact else None
+        layer = Labels.around(each, anchor, axes, space.to_written(draws)) if each.exact else None
         if layer and layer.ties.any():
             layers.append(layer)
         # Many columns that all overlap are a round shape, such as a shell, and no labels.
@@ -83,7 +84,7 @@ def with_redrawn(
     for components in found:
         for _ in range(len(components) + 1):
             top, best = optima.log_density.max(), optima.z[optima.log_density.argmax()]
-            new = context.once("redrawn", lambda c=components, z=best: redraw(c, z))
+            new = context.once("redrawn", partial(redraw, components, best))
             gained = new.log_density.max() > top + _LEAST_GAIN
             optima = concatenate([optima, new[new.log_density > new.log_density.max() - _DEPTH]])
             if not gained:

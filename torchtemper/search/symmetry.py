@@ -88,19 +88,22 @@ class Labels:
     log_size: float
 
     @classmethod
-    def around(cls, components: Components, anchor: Tensor, widths: Tensor, z: Tensor) -> "Labels":
-        """For a mode at `anchor` with these `widths`, and posterior draws, all as written."""
-        count, elements = len(components), components.elements
-        shifts = elements.expand(widths.diag())[:, components.columns]
-        variances, ties, orders = shifts.square().sum(0), components.swaps[0, 0, :count], None
+    def around(cls, components: Components, anchor: Tensor, axes: Tensor, z: Tensor) -> "Labels":
+        """For a mode at `anchor`, with the covariance `axes.T @ axes`, and posterior draws `z`."""
+        count = len(components)
+        ties, orders = components.swaps[0, 0, :count], None
         if count <= _MOST_ENUMERATED:
             orders = ties.new_tensor([*itertools.permutations(range(count))])
-        apart = cls(components, variances.mean(0).rsqrt(), ties, orders, math.lgamma(count + 1))
+        # Only differences between components tell them apart.
+        shifts = components.elements.expand(axes)[:, components.columns]
+        variances = (shifts[:, None] - shifts[:, :, None]).square().sum(0)
+        variances = variances.clamp(min=torch.finfo(z.dtype).eps ** 2)
+        weights = variances.mean((0, 1)).rsqrt()
+        apart = cls(components, weights, ties, orders, math.lgamma(count + 1))
 
         top, seen = (apart.keys(x) for x in (anchor[None], apart.apply(z, *apart.match(z, anchor))))
         gaps, seen = top - top.transpose(0, 1), seen[:, None] - seen[:, :, None]
-        variances = variances * apart.weights.square()
-        at_top = (gaps.square() / (variances + variances[:, None])).sum(2)
+        at_top = (gaps.square() / (variances * weights.square())).sum(2)
         along = (seen * gaps).sum(3)
         mixing = along.mean(0).square() < _CLEAR_OF_WALL * along.var(0)
         ties = connected(~(at_top > _APART) | ((at_top < _FAR_APART) & mixing))
