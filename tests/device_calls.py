@@ -261,6 +261,23 @@ def _bridged(device):
     return check(tt.bridged(sampler, torch.randn(32, 2, device=device), seed=0), device)
 
 
+def _batch(run, dim=2):
+    def call(device):
+        y = torch.tensor([[0.5], [-1.0], [torch.nan]]).expand(3, dim).to(device)
+        targets = tt.PosteriorBatch(  # the data bring the prior to their device
+            D.Normal(torch.zeros(dim), 1.0),
+            lambda z, y: -(z - y).square().sum(-1),
+            y,
+            proposal=lambda y: D.Normal(y / 2, 1.0),
+        )
+        results = run(targets, y.nan_to_num())
+        assert results.expectation()[0].device == results.trusted.device == device
+        assert results.log_z.isnan().tolist() == [False, False, True]
+        return check(results[1], device)
+
+    return call
+
+
 def _compared(device):
     results = [_sampler(tt.Chaining)(device)] * 2
     assert "b" in str(tt.compare(dict(zip("ab", results, strict=True))))
@@ -318,6 +335,10 @@ CALLS = {
     "minibatches": _network(_on_rows(), tt.LangevinEnsemble, batch_size=4),
     "checkpoint": _resumed,
     "bridged": _bridged,
+    "batch by chaining": _batch(lambda t, _: tt.sample(t, seed=0, **EAGER)),
+    "batch of 17 dimensions": _batch(lambda t, _: tt.sample(t, seed=0, **EAGER), 17),
+    "batch by SMC": _batch(lambda t, _: _short(tt.SMC, t, resample="always")(32, seed=0)),
+    "batch bridged": _batch(lambda t, y: tt.bridged(_short(tt.AIS, t), y, 32, seed=0)),
     "compare": _compared,
     "rare_event": lambda d: check(tt.rare_event(_normal(d), torch.neg, 1.5, 32, seed=0), d),
     "integrate": lambda d: tt.integrate(torch.sin, _uniform(d), 256, batch=128, seed=0).result,

@@ -20,7 +20,7 @@ FLOORS = [
     {"kernels", "families", "result", "reports"},
     {"diagnostics"},
     {"engine"},
-    {"annealing", "search"},
+    {"annealing", "search", "batch"},
     {"samplers", "optim"},
     {"auto", "compare", "plots", "problems"},
 ]

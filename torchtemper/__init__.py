@@ -6,6 +6,7 @@ The names exported here are the public interface. Submodules may change between 
 from torchtemper import optim, plots
 from torchtemper.auto.fit_path import fit_path
 from torchtemper.auto.sample import sample
+from torchtemper.batch.result import BatchResult
 from torchtemper.compare import Comparison, compare
 from torchtemper.engine.checkpoint import Checkpoint
 from torchtemper.engine.sampler import Sampler
@@ -66,6 +67,7 @@ from torchtemper.stats.combination import Combination, combine
 from torchtemper.stats.linked import linked_ratio
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Target
+from torchtemper.targets.batch import PosteriorBatch
 from torchtemper.targets.fast_slow import FastSlowDensity
 from torchtemper.targets.functions import Density, Posterior
 from torchtemper.targets.pyro.translation import from_pyro
@@ -83,6 +85,7 @@ __all__ = [
     "SMC",
     "TMCMC",
     "AdaptiveSchedule",
+    "BatchResult",
     "BernoulliLikelihood",
     "Block",
     "CategoricalLikelihood",
@@ -118,6 +121,7 @@ __all__ = [
     "Particles",
     "Path",
     "Posterior",
+    "PosteriorBatch",
     "PoweredPath",
     "Prediction",
     "RandomWalk",

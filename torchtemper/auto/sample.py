@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from torchtemper.auto.batch import sample_batch
 from torchtemper.auto.budget import LEAST_BUDGET, default_budget
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.estimators.langevin import suits_ensemble
@@ -30,6 +31,7 @@ from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result, pack_result, unpack_result
 from torchtemper.samplers.minibatch import plan
 from torchtemper.targets.base import Target
+from torchtemper.targets.batch import PosteriorBatch
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import plain_mode
@@ -87,7 +89,8 @@ def sample(
 
     Returns:
         A `Result`. If log Z was wanted but is out of reach, its `log_z_se` is infinite, the draws
-        come from Markov chains, and a warning says so.
+        come from Markov chains, and a warning says so. For a `PosteriorBatch` it is a
+        `BatchResult`, and `tolerance`, `ess` and `max_evaluations` apply to each problem.
 
     Example:
         >>> import math
@@ -100,6 +103,14 @@ def sample(
     began = time.monotonic()
     checks.instance("target", target, Target, "Posterior(prior, log_likelihood)")
     run_io = RunIO("sample", target, progress, group, callback)
+    if isinstance(target, PosteriorBatch):
+        unused = {
+            "start": start,
+            "max_seconds": max_seconds,
+            "compile=True": compile is True or None,
+        }
+        goal = tolerance, ess, max_evaluations
+        return sample_batch(target, run_io, *goal, seed, checkpoint, unused)  # type: ignore[return-value]
     with run_io.watching(), plain_mode(target.device):
         checks.one_of("compile", compile, [True, False, "auto"])
         checks.one_of("evidence", evidence, [True, False, "auto"])

@@ -10,10 +10,20 @@ _ENOUGH_SHARE = 0.25  # a small run with so much of its size left has weights to
 _FEWEST_SURVIVORS = 30  # for a count whose error is near enough to normal
 
 
+def enough_ess(n: float) -> float:
+    """The effective size below which `n` weights are not trusted."""
+    return max(_FEWEST_ESS, min(_ENOUGH_ESS, _ENOUGH_SHARE * n))
+
+
+def enough_families(n: int) -> float:
+    """The effective ancestors below which `n` particles are not trusted."""
+    return max(5, min(25, n / 4))
+
+
 def low_ess(ess: Tensor, n: int, survivors: float | None = None) -> list[str]:
     """Uneven weights hint at larger ones unseen. Zeros do not, so only the `survivors` count."""
     size = n if survivors is None else min(n, max(survivors, _FEWEST_SURVIVORS / _ENOUGH_SHARE))
-    if ess >= max(_FEWEST_ESS, min(_ENOUGH_ESS, _ENOUGH_SHARE * size)):
+    if ess >= enough_ess(size):
         return []
     return [
         f"The effective sample size is only {ess:.1f} of {n}, so the estimates and their standard "
@@ -33,7 +43,7 @@ def heavy_tail(k: Tensor, log_weights: Tensor) -> list[str]:
 
 
 def collapsed_ancestry(families: Tensor, n: int) -> list[str]:
-    if families >= max(5, min(25, n / 4)):
+    if families >= enough_families(n):
         return []
     return [
         f"The ancestry has collapsed: the {n} particles descend from about {families:.1f} "

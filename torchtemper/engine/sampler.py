@@ -33,6 +33,7 @@ from torchtemper.serialization.records import FORMAT_VERSION, pack, record, unpa
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.weights import effective_size, log_mean_exp, log_mean_se, spreads
 from torchtemper.targets.base import Target
+from torchtemper.targets.batch import PosteriorBatch
 from torchtemper.utils import checks
 from torchtemper.utils.precision import to_device, to_float64
 from torchtemper.utils.randomness import seeded
@@ -169,8 +170,11 @@ class Sampler(nn.Module, ABC, Generic[State]):
                 make this call.
 
         Returns:
-            The `Result`.
+            The `Result` or, from `AIS` or `SMC` on a `PosteriorBatch`, a `BatchResult`.
         """
+        if isinstance(self.target, PosteriorBatch) and (run := self._on_batch()):
+            options = {"checkpoint": checkpoint, "callback": callback, "group": group}
+            return run(n, seed=seed, start=start, **options)
         self.begin(n, seed=seed, start=start, checkpoint=checkpoint, callback=callback, group=group)
         return self.resume()
 
@@ -348,6 +352,10 @@ class Sampler(nn.Module, ABC, Generic[State]):
     @abstractmethod
     def _result(self, context: RunContext, state: State, history: dict[str, list[float]]) -> Result:
         """The result at any level, built by `_assemble`, with the method's own warnings."""
+
+    def _on_batch(self) -> Callable[..., Any] | None:
+        """What stands for `forward` on a `PosteriorBatch`, if the method takes one."""
+        return None
 
     def _check_mass(self, context: RunContext, state: State, result: Result) -> MassCheck:
         """Look for mass that the finished run has missed."""

@@ -69,7 +69,8 @@ def _form_of(tuning: Tuning) -> Scale | None:
 
 def _each(form: Scale, times: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     shared = form.scale.ndim == 1 + isinstance(form, Dense)
-    return times(rows) if shared else times(rows.unsqueeze(1)).squeeze(1)
+    # Otherwise there is a map for each row, or for each of several equal runs of rows.
+    return times(rows) if shared else times(rows.unflatten(0, (len(form.scale), -1))).flatten(0, 1)
 
 
 def _fit_spokes(

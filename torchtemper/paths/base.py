@@ -16,6 +16,7 @@ from torchtemper.evaluation.executor import Executor, with_compiling
 from torchtemper.evaluation.stats import EvaluationStats
 from torchtemper.paths.particles import Particles
 from torchtemper.targets.base import Rows, Target
+from torchtemper.targets.batch import PosteriorBatch
 from torchtemper.targets.inspection import (
     GradientSupport,
     inspect_target,
@@ -161,6 +162,11 @@ class Path(ABC):
         `long_run` tells `compile="auto"` that the path will see very many batches. `inspected` is
         what such a trial has already found.
         """
+        if isinstance(target, PosteriorBatch):
+            raise TypeError(
+                "A PosteriorBatch is run whole, by sample, AIS, SMC or bridged. For anything else, "
+                "take one of its problems, as targets[i]."
+            )
         path = copy.copy(self)
         path._inspected = inspected
         path.target, path.stats = target, EvaluationStats.empty(target.space)

@@ -18,6 +18,7 @@ from torchtemper import diagnostics
 from torchtemper.annealing.checks import annealing_faults
 from torchtemper.annealing.pilot import Plan, explore, make_plan, pilot_size
 from torchtemper.annealing.step import RESAMPLE_BELOW, anneal, begin, evidence, support_row
+from torchtemper.batch.samplers import BatchAnnealing
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.sampler import Row, one_start_each
 from torchtemper.evaluation.evaluator import Compile
@@ -126,6 +127,9 @@ class SMC(CheckedSampler[SMCState]):
         row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
         row |= support_row(context.path, level.population, state.beta)
         return SMCState(state.plan, level.population, beta, state.level + 1), row
+
+    def _on_batch(self) -> BatchAnnealing:
+        return BatchAnnealing(self, self.schedule, {}, self._threshold, self.moves)
 
     def _share_done(self, state: SMCState) -> float:
         limit = self.schedule.max_levels if isinstance(self.schedule, AdaptiveSchedule) else None

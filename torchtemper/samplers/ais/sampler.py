@@ -16,6 +16,7 @@ from torch import Tensor
 from torchtemper.annealing.checks import annealing_faults
 from torchtemper.annealing.pilot import Plan, make_plan
 from torchtemper.annealing.step import anneal, begin, evidence, support_row
+from torchtemper.batch.samplers import BatchAnnealing
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.sampler import Row, one_start_each
 from torchtemper.evaluation.evaluator import Compile
@@ -105,6 +106,10 @@ class AIS(CheckedSampler[_State]):
         self._keep = (
             set() if isinstance(keep, bool) else {checks.fraction("Each of keep", b) for b in keep}
         )
+
+    def _on_batch(self) -> BatchAnnealing:
+        unused = {"draws_per_run": self.draws_per_run > 1, "keep": self._keep_all or self._keep}
+        return BatchAnnealing(self, self.schedule, unused)
 
     def _begin(self, context: RunContext, n: int, start: Tensor | None) -> _State:
         one_start_each(n, start)

@@ -32,6 +32,7 @@ from torchtemper.serialization.records import record
 from torchtemper.stats.bridge import BRIDGES, Bridge
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.samples import WeightedSamples
+from torchtemper.targets.batch import PosteriorBatch
 from torchtemper.utils import checks
 from torchtemper.utils.precision import to_float64
 from torchtemper.utils.trees import Points
@@ -61,8 +62,10 @@ def bridged(
         sampler: An `AIS` or `LIS`, which gives the target, kernel, path and schedule.
         draws: A batch of independent posterior draws, one for each reverse run. A `Result` or other
             `WeightedSamples` is resampled to `n` draws, and the standard errors allow for their
-            dependence.
-        n: The number of forward runs; by default, that of the draws.
+            dependence. For a `PosteriorBatch`, which needs an `AIS`, one exact draw of each
+            problem, such as the parameters that its data were simulated from.
+        n: The number of forward runs; by default, that of the draws. A `PosteriorBatch` needs it,
+            and has as many reverse runs from each draw.
         bridge: `"optimal"` or `"geometric"`, as in `bridge_ratio`.
         seed, checkpoint, callback, group: As in `Sampler.forward`.
 
@@ -70,7 +73,8 @@ def bridged(
         A `Result` with the bridged log Z, whose samples are the draws. Its `details` hold
         `"lower_bound"`, `"upper_bound"` and their `"gap"`; the one-way estimates `"forward_log_z"`
         and `"reverse_log_z"`, each with its `_se`; and every run's log r̂ and log ŝ, as `"forward"`
-        and `"reverse"`.
+        and `"reverse"`. For a `PosteriorBatch` it is a `BatchResult` of the forward runs, whose
+        `details` hold the bounds, the gap and the two one-way estimates.
 
     Example:
         >>> from torchtemper import Posterior
@@ -83,6 +87,10 @@ def bridged(
         raise TypeError(f"sampler must be an AIS or an LIS, such as LIS(target), not {sampler!r}.")
     if draws is None:
         raise TypeError("draws must be posterior draws or a Result, not None.")
+    if isinstance(sampler.target, PosteriorBatch) and isinstance(sampler, AIS):
+        return sampler._on_batch()(  # type: ignore[return-value]
+            n, seed=seed, exact=draws, checkpoint=checkpoint, callback=callback, group=group
+        )
     if isinstance(draws, Result) and draws.beta != 1:
         raise ValueError(f"draws is a result at beta = {draws.beta:.4g}, not the posterior.")
     weighted = draws if isinstance(draws, WeightedSamples) else None

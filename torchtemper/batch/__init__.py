@@ -1,0 +1,1 @@
+"""Many problems at once: what `sample`, `AIS`, `SMC` and `bridged` share on a batch."""
