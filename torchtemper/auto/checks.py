@@ -28,9 +28,10 @@ _PRECISION_DRAWS = 512  # enough to tell a median and a spread
 def doubts_of(trace: Trace) -> list[str]:
     """Signs of missed mass, which more exploring might lift."""
     if (estimate := trace.estimate) is None:
-        return []
-    own = [_unseen_modes, _prior_in_doubt] if estimate.from_proposal else [_unreached_modes]
-    return [doubt for check in [_pilot_higher, *own] for doubt in check(trace.found, estimate)]
+        return trace.doubts_of_look
+    own = [unseen_modes, _prior_in_doubt] if estimate.from_proposal else [_unreached_modes]
+    doubts = [doubt for check in [_pilot_higher, *own] for doubt in check(trace.found, estimate)]
+    return trace.doubts_of_look + doubts
 
 
 def faults_of(trace: Trace) -> list[str]:
@@ -63,12 +64,12 @@ def _pilot_higher(found: Findings, estimate: Estimate) -> list[str]:
     ]
 
 
-def _unseen_modes(found: Findings, estimate: Estimate) -> list[str]:
+def unseen_modes(found: Findings, estimate: Estimate) -> list[str]:
     """An incomplete search, unless annealing confirms the estimate or the lone modes are light."""
     once = [mode.log_mass for mode in found.modes if mode.hits == 1]
     confirmed = any(
         error < _CONFIRMING_ERROR and abs(rough - estimate.log_z) < _CONFIRMING_GAP
-        for rough, error in found.pilot.run.estimates
+        for rough, error in ([found.second] if found.second else found.pilot.run.estimates)
     )
     if confirmed or not found.incomplete:
         return []

@@ -1,18 +1,22 @@
 """`sample` as one loop over two lists: the ways to fit a proposal, and the estimators."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 from torchtemper.auto import migration, results
 from torchtemper.auto.budget import FRUGAL, THOROUGH, USUAL
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.checks import doubts_of
+from torchtemper.auto.confirmation import with_confirmation
 from torchtemper.auto.estimators import bridge, from_fit, from_prior, importance
 from torchtemper.auto.estimators.base import Estimator
 from torchtemper.auto.estimators.langevin import run_ensemble, suits_ensemble
 from torchtemper.auto.estimators.mcmc import run_chains
 from torchtemper.auto.explore.exploring import explore
+from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.feasibility import evidence_in_reach, may_be_out_of_reach
+from torchtemper.auto.phases import with_spikes
 from torchtemper.auto.proposals import laplace, peaks, refit, score_matching, stein, tails, warp
 from torchtemper.auto.proposals.trials import Fit, Trials
 from torchtemper.auto.trace import Attempt, Trace
@@ -62,8 +66,14 @@ def solve(call: SampleCall, evidence: Evidence) -> Result:
 
 
 def make_attempt(call: SampleCall, attempt: Attempt) -> Trace:
-    """Explore, take the best proposal, and run the first estimator whose pilot passes."""
-    found = explore(call)
+    """Explore and estimate. Then look for the mass that both can pass by."""
+    estimate = partial(_estimated, attempt)
+    return with_confirmation(with_spikes(estimate(explore(call)), estimate))
+
+
+def _estimated(attempt: Attempt, found: Findings) -> Trace:
+    """Take the best proposal, and run the first estimator whose pilot passes."""
+    call = found.call
     trace = Trace(found, call.spent)
     if found.valley:
         return trace

@@ -51,6 +51,7 @@ def out_of_reach(traces: Sequence[Trace], draws: Result, wanted: bool | str) -> 
             needed += found.call.budget
             advice = f" To estimate it, raise max_evaluations to about {needed:.0e}."
     draws.notes[:0] = notes_on(traces)
+    draws.warnings += traces[-1].doubts_of_look
     result = without_log_z(draws, found.call.budget, rough, advice) if wanted else draws
     return _finished(found.call, result, found)
 

@@ -15,6 +15,8 @@ from torchtemper.auto.proposals import peaks
 from torchtemper.auto.proposals.base import Proposal, outsize_draw
 from torchtemper.auto.proposals.trials import Fit, Trials
 from torchtemper.families.mixture import scales_of
+from torchtemper.search.past_posterior import Look
+from torchtemper.utils.precision import to_like
 
 _SURE_VISITS = 5  # draws expected in a basin, of which one arrives 99 times in 100
 _LOG_MAX_FLOAT = 700
@@ -39,6 +41,7 @@ class Trace:
         trials: None if no proposal was fitted.
         declined: The estimators that applied, but whose pilot or run gave up.
         estimate: None if they all did.
+        look: Past β = 1. Any spike in it is one that the estimate lacks.
     """
 
     found: Findings
@@ -48,15 +51,22 @@ class Trace:
     estimator: Estimator | None = None
     estimate: Estimate | None = None
     estimate_cost: int = 0
+    look: Look = Look()
 
     @property
     def proposal(self) -> Proposal | None:
         return self.trials.best if self.trials else None
 
+    @property
+    def doubts_of_look(self) -> list[str]:
+        return self.look.warnings("Try NestedSampling, or raise max_evaluations.")
+
     @cached_property
     def peak(self) -> Tensor | None:
         """A `[1, dim]` point on a narrow peak that exploring passed by, if any draw showed one."""
-        made = self.estimate
+        made, space = self.estimate, self.found.call.target.space
+        if self.look.spike:
+            return space.to_written(to_like(self.look.spike.mode.loc[None], space.like))
         if made and (heaviest := outsize_draw(made.z, made.log_weights)) is not None:
             return heaviest
         if self.trials and any(fit is peaks for fit, *_ in self.trials.history):
@@ -84,8 +94,11 @@ def notes_on(traces: Sequence[Trace], doubted: bool = False) -> Iterator[str]:
         )
     if last.estimate:
         yield last.estimate.note
+        if second := last.found.second:
+            yield "Annealed from the prior again, to log Z = {:.2f} ± {:.2f}.".format(*second)
+        yield last.look.note
         if last.found.call.preset.assumes_one_mode:
-            yield "Found no sign of a second basin or a narrow peak, and so stopped early."
+            yield "Found no valley and no outsize weight, and so stopped early."
         else:
             sign = "a sign" if doubted else "no sign"
             yield f"Compared its independent estimates and found {sign} of missed mass."

@@ -71,9 +71,16 @@ def fit_scale(
 def fit_narrow_scale(context: RunContext, centre: Tensor, width: Tensor) -> Scale:
     """`fit_scale` for a mode that may be any amount narrower than `width`, or have no gradient.
 
-    Along each axis, bisection finds how far out the log density has fallen as a normal's has at one
-    standard deviation. Without gradients, that diagonal is the answer.
+    Without gradients, the diagonal of `narrow_widths` is the answer.
     """
+    steps = narrow_widths(context, centre, width)
+    if not context.path.gradient_support.useful:
+        return Scale(steps)
+    return fit_scale(context, centre, width, steps)
+
+
+def narrow_widths(context: RunContext, centre: Tensor, width: Tensor) -> Tensor:
+    """How far along each axis the log density has fallen as a normal's at one sd, by bisection."""
     path, like = context.path, context.path.target.space.like
     peak = to_float64(path.evaluate(to_like(centre[None], like), 1.0).log_density)
     steps = width * math.exp(-_LOG_NARROWEST / 2)
@@ -82,9 +89,7 @@ def fit_narrow_scale(context: RunContext, centre: Tensor, width: Tensor) -> Scal
         falls = (peak - to_float64(path.evaluate(z, 1.0).log_density)).view(2, -1)
         fall = torch.where(falls.isinf().any(0), falls.amin(0), falls.mean(0))
         steps = steps * (torch.where(fall > 0.5, -1, 1) * _LOG_NARROWEST / 2**halvings).exp()
-    if not path.gradient_support.useful:
-        return Scale(steps)
-    return fit_scale(context, centre, width, steps)
+    return steps
 
 
 def whitening_factor(factor: Tensor, curvature: Tensor) -> Tensor | None:

@@ -6,7 +6,6 @@ hold no more than Z, and the run must share its weight among them as they share 
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,12 +14,14 @@ from torchtemper.diagnostics import mass
 from torchtemper.diagnostics.labellings import uneven_labellings
 from torchtemper.diagnostics.mass import MassCheck, ModeMasses
 from torchtemper.engine.context import RunContext
-from torchtemper.paths.particles import Particles
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
 from torchtemper.search.copies import with_copies
+from torchtemper.search.differences import DifferencedPath
 from torchtemper.search.modes import Mode
 from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, search_modes
+from torchtemper.search.past_posterior import POSTERIOR_DRAWS, look_past_posterior
+from torchtemper.search.spikes import weighing_cost
 from torchtemper.search.symmetry import Labels, Symmetry
 from torchtemper.stats.resampling import systematic
 from torchtemper.targets.base import Target
@@ -29,6 +30,7 @@ from torchtemper.utils.randomness import normal
 
 _MOST_DIMENSIONS = 256  # beyond, importance sampling from a Laplace approximation sees nothing
 _LBFGS_BUDGET, _LAPLACE_BUDGET = 0.6, 0.15  # the rest is for importance sampling
+_LOOK_BUDGET = 0.3  # the most, of what those leave, for a look past β = 1
 _FEWEST_STARTS = 8
 _USUAL_STEPS = 25  # of L-BFGS, for a plain mode
 _STEP_OVERHEAD = 512  # a step on a cheap density takes as long as so many of a run's evaluations
@@ -36,21 +38,6 @@ _MOST_MODES = 12  # a ridge would give any number
 _GRADIENTS_A_DIMENSION = 6  # what a Laplace approximation usually takes
 _DRAWS_A_MODE = 512  # which measure its mass to about 3%
 _RUN_DRAWS = 64
-
-
-class _DifferencedPath(GeometricPath):
-    """Gradients by central differences, for a density that autograd cannot see into."""
-
-    def evaluate(self, z: Tensor, beta: Tensor | float, gradient: bool = False) -> Particles:
-        particles = super().evaluate(z, beta)
-        if not gradient:
-            return particles
-        steps = torch.finfo(z.dtype).eps ** (1 / 3) * prior_width(self.target.space)
-        shifted = z[:, None] + torch.cat([steps.diag(), -steps.diag()])
-        values = super().evaluate(shifted.flatten(0, 1), beta).log_density
-        ahead, behind = values.reshape(len(z), 2, -1).unbind(1)
-        slopes = ((ahead - behind) / (2 * steps)).nan_to_num(0.0, 0.0, 0.0)
-        return replace(particles, gradient=slopes)
 
 
 def search_for_mass(
@@ -64,7 +51,8 @@ def search_for_mass(
     # A path of its own, as NaN met far from the posterior is no fault of the run.
     path, cost = GeometricPath().bind(target), 1  # the cost is that of a gradient
     if not _has_gradient(path):
-        path, cost = _DifferencedPath().bind(target), 2 * target.dim + 1
+        lengths = torch.finfo(target.dtype).eps ** (1 / 3) * prior_width(target.space)
+        path, cost = DifferencedPath(path, lengths), 2 * target.dim + 1
     gradients = int(_LBFGS_BUDGET * allowance / cost)
     count = min(MOST_STARTS, gradients // _USUAL_STEPS)
     if count < _FEWEST_STARTS or allowance < 2 * cost * target.dim * _GRADIENTS_A_DIMENSION:
@@ -100,6 +88,19 @@ def search_for_mass(
     if result.log_z is None and not warnings:
         log_density = path.evaluate(draws, 1.0).log_density + symmetry.log_size
         warnings = mass.chains_far_below(masses, symmetry.fold(draws), log_density)
+    log_z = masses.total[0] if result.log_z is None else float(result.log_z)
+    if not warnings and (result.log_z is not None or masses.measured):
+        picks = systematic(to_like(result.weights, z), POSTERIOR_DRAWS, context.generator)
+        warnings = look_past_posterior(
+            context,
+            symmetry.fold(z[picks]),
+            log_z - symmetry.log_size,
+            modes,
+            min(int(_LOOK_BUDGET * allowance), allowance - path.stats.evaluations),
+            smooth=cost == 1,
+            at_tops=True,
+            reserve=max(allowance, weighing_cost(target.dim, cost == 1)),
+        ).warnings("Use sample(target).")
     confirmed = not warnings and masses.account_for(result)
     return MassCheck(warnings, [], path.stats.evaluations, confirmed)
 

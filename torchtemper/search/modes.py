@@ -42,6 +42,13 @@ class Mode:
     log_mass: float
     hits: int
 
+    @property
+    def log_peak(self) -> float:
+        """The log density at the top."""
+        return (
+            self.log_mass - float(self.scale.log_volume()) - len(self.loc) * math.log(math.tau) / 2
+        )
+
     def squared_distance(self, z: Tensor) -> Tensor:
         """Of `[n, dim]` points in float64, in the mode's own standard deviations."""
         return self.scale.dual().pull(z - self.loc).square().sum(1)

@@ -9,6 +9,7 @@ from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.proposals.base import Proposal
 from torchtemper.engine.context import RunContext
 from torchtemper.kernels.base import Tuning
+from torchtemper.search.spikes import Spike
 
 KEPT_ELEMENTS = 2**28
 """Coordinates in the whole result: a gigabyte of float32."""
@@ -28,6 +29,7 @@ class Estimate:
         from_proposal: It can have only the mass that the proposal led to.
         funnel_check: The context and tuning by which to look for a funnel, if one could be missed.
         warnings: From the checks that are the estimator's own.
+        spike: One that a draw of outsize weight fell on, which ended the run early.
     """
 
     z: Tensor
@@ -41,6 +43,7 @@ class Estimate:
     funnel_check: tuple[RunContext, Tuning | None] | None = None
     details: dict[str, Tensor] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    spike: Spike | None = None
 
 
 class Estimator(Protocol):

@@ -1,7 +1,7 @@
 """Add independent batches of weighted draws, with everything frozen, until the tolerance is met."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from torchtemper.engine.context import Row, RunContext
 from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.population import Population
 from torchtemper.paths.schedules import respace
+from torchtemper.search.spikes import Spike
 from torchtemper.serialization.records import record
 from torchtemper.stats.weights import effective_size, log_mean_exp, normalize, sum_by_group
 from torchtemper.utils.budgets import parallel_width
@@ -88,8 +89,16 @@ class Route:
         return self.cost * max(_BATCH_RANGE[0], self.variance / USEFUL_ERROR**2) <= call.left
 
 
-def run_batches(call: SampleCall, route: Route, note: str) -> Estimate:
-    """Until the tolerance and any ESS are met, or the budget or the memory ends."""
+def run_batches(
+    call: SampleCall,
+    route: Route,
+    note: str,
+    spike_at: Callable[[Tensor], Spike | None] | None = None,
+) -> Estimate:
+    """Until the tolerance and any ESS are met, or the budget or the memory ends.
+
+    Or until `spike_at` finds one under a draw of outsize weight, which more draws would not mend.
+    """
     dim, width, batches = call.target.dim, parallel_width(call.target.device), [*route.earlier]
     batch, (smallest, largest) = _BATCH_ELEMENTS * width / dim, _BATCH_RANGE
     # Draws that cost less than was already spent in finding the route are as good as free.
@@ -101,9 +110,13 @@ def run_batches(call: SampleCall, route: Route, note: str) -> Estimate:
     while True:
         if made := sum(len(each.z) for each in batches):
             pooled = _pooled(batches, note)
-            one_mode = call.preset.assumes_one_mode
-            if one_mode and outsize_draw(pooled.z, pooled.log_weights) is not None:
-                break
+            if (heaviest := outsize_draw(pooled.z, pooled.log_weights)) is not None:
+                if call.preset.assumes_one_mode:
+                    break
+                if spike_at and (heaviest == batches[-1].z).all(1).any():
+                    pooled = replace(pooled, spike=spike_at(heaviest))
+                if pooled.spike:
+                    break
             shortfalls = [
                 (float(pooled.log_z_se / call.tolerance) ** 2, MARGIN),
                 ((call.ess or 0) / float(pooled.ess), _ESS_MARGIN),

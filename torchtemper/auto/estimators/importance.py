@@ -11,6 +11,7 @@ from torchtemper.auto.chains import Chains
 from torchtemper.auto.estimators.base import Estimate
 from torchtemper.auto.estimators.batches import Route, run_batches
 from torchtemper.auto.explore.findings import Findings
+from torchtemper.auto.explore.hidden_modes import spike_at
 from torchtemper.auto.proposals import tails
 from torchtemper.auto.proposals.base import OUTSIZE, Proposal, outsize_draw
 from torchtemper.stats.pareto import pareto_k
@@ -66,7 +67,12 @@ def pilot(found: Findings, proposal: Proposal) -> Route | None:
 
 
 def run(found: Findings, route: Route) -> Estimate:
-    estimate = run_batches(found.call, route, "Weighted fresh draws from the fit.")
+    estimate = run_batches(
+        found.call,
+        route,
+        "Weighted fresh draws from the fit.",
+        lambda z: spike_at(found, found.call.path.evaluate(z, 1.0)),
+    )
     return replace(estimate, funnel_check=None) if route.light_tails else estimate
 
 

@@ -32,6 +32,7 @@ class Findings(ModeSearch):
         hidden: How many of the last `modes` each further search added.
         recentred, funnel: The parameters that were recentred, and those that set a funnel's width.
         valley: A second basin is not ruled out, where the preset assumes a single mode.
+        second: Log Z and its error by a second annealing from the prior, if one was needed.
     """
 
     call: SampleCall
@@ -43,6 +44,7 @@ class Findings(ModeSearch):
     recentred: tuple[str, ...] = ()
     funnel: tuple[str, ...] = ()
     valley: bool = False
+    second: tuple[float, float] | None = None
 
     @property
     def incomplete(self) -> bool:

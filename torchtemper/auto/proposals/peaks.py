@@ -14,11 +14,7 @@ from torchtemper.auto.proposals import refit
 from torchtemper.auto.proposals.mixtures import joined, single
 from torchtemper.auto.proposals.trials import Trials
 from torchtemper.families.mixture import Mixture
-from torchtemper.paths.particles import Particles
-from torchtemper.utils.randomness import normal, uniform
-
-_ROUNDS, _POINTS = 16, 64  # of the random search
-_LOG_SHORTEST = 9.0  # its steps are down to 1e-4 of the particles' spread
+from torchtemper.search.spikes import random_search
 
 
 def propose(found: Findings, trials: Trials) -> Iterator[Mixture]:
@@ -28,18 +24,8 @@ def propose(found: Findings, trials: Trials) -> Iterator[Mixture]:
     seen = call.path.evaluate(torch.cat(trials.outsize), 1.0)
     if seen.log_density.max() < found.pilot.run.population.particles.log_density.median():
         return  # they lie in a tail
-    top = call.context(stage="climbing").once("peak", partial(_random_search, found, seen))
+    context = call.context(stage="climbing")
+    top = context.once("peak", partial(random_search, context, seen, found.cloud.std(0)))
     for mode in narrow_modes(found, top):
         yield joined([fit, single(mode.loc, mode.scale, top.z)], [0.5, 0.5])
         yield from refit.propose(found, trials)
-
-
-def _random_search(found: Findings, points: Particles) -> Particles:
-    """The highest point after rounds of normal steps, of every length, from the highest so far."""
-    call, spread = found.call, found.cloud.std(0)
-    for _ in range(_ROUNDS):
-        top = points.z[points.log_density.argmax()]
-        lengths = (-_LOG_SHORTEST * uniform(top.new_empty(_POINTS, 1), call.generator)).exp()
-        steps = lengths * spread * normal(top.new_empty(_POINTS, len(top)), call.generator)
-        points = call.path.evaluate(torch.cat([top[None], top + steps]), 1.0)
-    return points[points.log_density.argmax()[None]]

@@ -1,0 +1,28 @@
+"""Gradients by central differences, for a density that autograd cannot see into."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
+from torchtemper.paths.tempered import GeometricPath
+
+
+class DifferencedPath(GeometricPath):
+    """A bound `path`, each of whose gradients takes two evaluations for each of `[dim]` `steps`."""
+
+    def __init__(self, path: Path, steps: Tensor) -> None:
+        vars(self).update(vars(path))
+        self.plain, self.steps = path, steps
+
+    def evaluate(self, z: Tensor, beta: Tensor | float, gradient: bool = False) -> Particles:
+        particles = self.plain.evaluate(z, beta)
+        if not gradient:
+            return particles
+        shifted = z[:, None] + torch.cat([self.steps.diag(), -self.steps.diag()])
+        values = self.plain.evaluate(shifted.flatten(0, 1), beta).log_density
+        ahead, behind = values.reshape(len(z), 2, -1).unbind(1)
+        slopes = ((ahead - behind) / (2 * self.steps)).nan_to_num(0.0, 0.0, 0.0)
+        return replace(particles, gradient=slopes)
