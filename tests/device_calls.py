@@ -140,6 +140,7 @@ def _constrained(device):
 def _two_components(device):
     ones = torch.ones(2, device=device)
     prior = {"mean": _normal(device, 2), "weight": D.Dirichlet(ones)}
+    prior["phase"] = tt.Periodic(D.Uniform(0 * ones, ones))
 
     def log_likelihood(p):
         return -8 * (p["mean"].diff().square()[:, 0] - 2).square() + (p["weight"] * p["mean"]).sum(

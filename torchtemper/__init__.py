@@ -43,6 +43,7 @@ from torchtemper.paths.schedules import (
 )
 from torchtemper.paths.tempered import GeometricPath, PoweredPath
 from torchtemper.priors.ordered import Ordered
+from torchtemper.priors.periodic import Periodic
 from torchtemper.priors.truncated import Truncated
 from torchtemper.result import Result
 from torchtemper.samplers.aims.sampler import AIMS
@@ -120,6 +121,7 @@ __all__ = [
     "ParallelTempering",
     "Particles",
     "Path",
+    "Periodic",
     "Posterior",
     "PosteriorBatch",
     "PoweredPath",

@@ -1,7 +1,7 @@
 """What every sampler returns."""
 
 import warnings
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -22,6 +22,9 @@ from torchtemper.utils.trees import map_leaves
 FORMAT_VERSION = 1
 """Of saved results. A file holds each field of `Result` under its name, and so does a
 finished checkpoint of `sample`."""
+
+BOUNDS = "periodic:"
+"""Before the name of an entry with periodic elements, the key of their bounds in `details`."""
 
 _SHOWN_ROWS = 20
 
@@ -51,7 +54,8 @@ class Result(WeightedSamples):
             `"ess"` and `"acceptance"`. Which of them it has depends on the method.
         details: A dict of further tensors, which each sampler describes. `"pareto_k"` is the tail
             index of the importance weights, whose variance is finite below 0.5. `"r_hat"` is the
-            worst R-hat of Markov chains, which is near 1 if they agree.
+            worst R-hat of Markov chains, which is near 1 if they agree. `"periodic:"` and the name
+            of an entry, if it has one, gives the `[2, ...]` bounds of its `Periodic` elements.
         levels: A dict from β to the `Result` at that level, for samplers that take `keep`.
     """
 
@@ -164,6 +168,9 @@ class Result(WeightedSamples):
     def _repr_html_(self) -> str:
         return self._table(_SHOWN_ROWS).html()
 
+    def _circles(self) -> dict[str, Tensor]:
+        return {k.removeprefix(BOUNDS): x for k, x in self.details.items() if k.startswith(BOUNDS)}
+
     def _headline(self) -> str:
         parts = [
             f"{len(self):,} samples",
@@ -183,6 +190,14 @@ class Result(WeightedSamples):
     def _table(self, max_rows: int) -> Table:
         shown = columns(self.samples, max_rows)
         draws = WeightedSamples(shown.values, self.log_weights, self.groups)
+        if circles := self._circles():
+            samples = self.samples if isinstance(self.samples, dict) else {"": self.samples}
+            ends = {
+                k: circles.get(k, x.new_zeros(()).expand(2, *x.shape[1:]))
+                for k, x in samples.items()
+            }
+            details = {BOUNDS: columns(ends, max_rows).values}
+            draws = replace(self, samples=shown.values, details=details)
         rows, cautions = marginals(shown.labels, draws)
         footer = f"... and {shown.hidden:,} more" if shown.hidden else ""
         return Table(rows, self.warnings + cautions, self._headline(), self.notes, footer)

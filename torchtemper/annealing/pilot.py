@@ -27,6 +27,7 @@ from torchtemper.paths.particles import Particles, concatenate
 from torchtemper.paths.population import Population
 from torchtemper.paths.schedules import AdaptiveSchedule, TunedSchedule, respace
 from torchtemper.serialization.records import record
+from torchtemper.stats.circular import in_one_piece, wrapped
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp, normalize
@@ -163,7 +164,8 @@ def mix(
     Returns the particles, the tuning, and the number of steps that did any good.
     """
     start, weights = particles, torch.full_like(particles.beta, 1 / len(particles))
-    spread = standardize(start.z, weights)[1]
+    angles = context.path.target.space.angles
+    spread = standardize(in_one_piece(start.z, weights, angles), weights)[1]
     distance, useful = 0.0, 0
     for _ in range(most_moves):
         move = context.move(particles, tuning)
@@ -172,7 +174,7 @@ def mix(
         if share_moved(context.path, start, particles, weights) < 0.2 and context.kernel.adapts:
             continue  # the step size is still far too large
         useful += 1
-        previous, distance = distance, _distance(start.z, particles.z, spread)
+        previous, distance = distance, _distance(wrapped(particles.z - start.z, angles), spread)
         if distance <= 1.1 * previous:
             break
         if distance > _MIXED:  # one more step would only confirm it, so it is counted but not taken
@@ -180,8 +182,8 @@ def mix(
     return particles, tuning, max(1, useful)
 
 
-def _distance(start: Tensor, z: Tensor, spread: Tensor) -> float:
-    return float(((z - start) / spread).nan_to_num(0.0).square().clamp(max=16).mean())
+def _distance(moved: Tensor, spread: Tensor) -> float:
+    return float((moved / spread).nan_to_num(0.0).square().clamp(max=16).mean())
 
 
 def _survivors(context: RunContext, size: int) -> Population:

@@ -17,6 +17,7 @@ from torchtemper.paths.base import Path
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.priors.centring import Centrings, RecentredSpace, non_centred
 from torchtemper.priors.coupling import CoupledSpace, Coupling
+from torchtemper.priors.opened import OpenedSpace
 from torchtemper.search.symmetry import FoldedPath, Symmetry, has_symmetry
 from torchtemper.targets.base import Target
 from torchtemper.targets.inspection import GradientSupport
@@ -101,14 +102,18 @@ def _fit(call: SampleCall) -> tuple[Path, str | None]:
     coupling = None
     if isinstance(space, CoupledSpace):
         coupling, space = space.coupling, space.inner
+    centres = None
+    if isinstance(space, OpenedSpace):
+        centres, space = space.centres, space.inner
     centrings = space.centrings if isinstance(space, RecentredSpace) else {}
-    return ReferencePath(fit, found.symmetry, centrings, coupling), doubt
+    return ReferencePath(fit, found.symmetry, centrings, coupling, centres), doubt
 
 
 class ReferencePath(FoldedPath):
     """A `FoldedPath` that binds to a view of the target in learned coordinates."""
 
     known_to_user = False
+    centres: Tensor | None = None
 
     def __init__(
         self,
@@ -116,9 +121,11 @@ class ReferencePath(FoldedPath):
         symmetry: Symmetry,
         centrings: Centrings,
         coupling: Coupling | None,
+        centres: Tensor | None = None,
     ) -> None:
         super().__init__(fit, symmetry, PRIOR_SHARE)
         self.centrings, self.coupling = centrings, coupling
+        self.centres = centres
 
     def bind(self, target: Target, *arguments: Any, **named: Any) -> Self:
         space = target.space.written
@@ -128,8 +135,12 @@ class ReferencePath(FoldedPath):
         ]
         if self.fit.dim != space.dim or (self.centrings and shapes[0] != shapes[1]):
             raise ValueError(_OTHER_TARGET)
+        if (self.centres is None) != (space.angles is None):
+            raise ValueError(_OTHER_TARGET)
         if self.centrings:
             space = RecentredSpace(space, space.adopt(self.centrings))
+        if self.centres is not None:
+            space = OpenedSpace(space, self.centres)
         if self.coupling is not None:
             space = CoupledSpace(space, self.coupling)
         view = target if space is target.space else with_space(target, space)

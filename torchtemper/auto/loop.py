@@ -52,7 +52,8 @@ def solve(call: SampleCall, evidence: Evidence) -> Result:
         if attempt.preset.assumes_one_mode:
             if trace.estimate and not doubts and trace.peak is None:
                 break
-            call = call.starting_also_at(trace.peak)
+            if trace.peak is not None:
+                call = call.starting_also_at(found.call.target.space.to_written(trace.peak))
         elif not doubts or attempt.preset.multiple > 1 or call.left < larger:
             break
         else:

@@ -5,7 +5,7 @@ import warnings
 from torch import Tensor
 
 from torchtemper.diagnostics.draws import faults_at_draws
-from torchtemper.result import Result
+from torchtemper.result import BOUNDS, Result
 from torchtemper.stats.weights import effective_size
 from torchtemper.targets.base import Target
 from torchtemper.utils.checks import TemperWarning
@@ -39,6 +39,7 @@ def assemble(
         notes=target.data_notes(),
         details={name: to_device(value, device) for name, value in (details or {}).items()},
     )
+    result.details |= {BOUNDS + name: ends for name, ends in target.space.circles().items()}
     if beta == 1:
         result.warnings += faults_at_draws(target, z, result)
     return result

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torchtemper.kernels.base import Kernel, Move, Tuning, index_of
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
+from torchtemper.stats.circular import in_one_piece, wrapped
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import uniform
 
@@ -18,6 +19,7 @@ Mass = Literal["auto", "dense", "diagonal", "identity"]
 
 _MOST_DENSE = 128
 _SHORT_SHARE = 0.08
+_LONGEST_ON_CIRCLES = 8.0  # where even the longest steps may be accepted, and would grow for ever
 
 
 class ContinuousKernel(Kernel):
@@ -55,6 +57,10 @@ class ContinuousKernel(Kernel):
         kernel._index = (
             None if len(kernel.columns) == space.dim else index_of(kernel.columns, space.like)
         )
+        kernel._angles = None if space.angles is None else kernel._read(space.angles[None])[0]
+        kernel._wrapping = space.angles
+        if kernel._angles is not None and kernel._angles.all():
+            kernel._longest = _LONGEST_ON_CIRCLES
         return kernel
 
     def initial_tuning(self, like: Tensor) -> Tuning:
@@ -73,7 +79,9 @@ class ContinuousKernel(Kernel):
         excess = weights @ move.acceptance - self._wanted_acceptance()
         return {
             **tuning,
-            "step_size": (tuning["step_size"] * (2 * rate * excess).exp()).clamp(1e-15, 1e15),
+            "step_size": (tuning["step_size"] * (2 * rate * excess).exp()).clamp(
+                1e-15, self._longest
+            ),
         }
 
     def _step_sizes(self, tuning: Tuning, particles: Particles, generator: Generator) -> Tensor:
@@ -90,6 +98,14 @@ class ContinuousKernel(Kernel):
         return full if self._index is None else full.index_select(1, self._index)
 
     def _add(self, z: Tensor, change: Tensor) -> Tensor:
-        return z + change if self._index is None else z.index_add(1, self._index, change)
+        moved = z + change if self._index is None else z.index_add(1, self._index, change)
+        return wrapped(moved, self._wrapping)
+
+    def _cloud(self, particles: Particles, weights: Tensor) -> Tensor:
+        """The kernel's own columns, for fitting a mass to."""
+        return in_one_piece(self._read(particles.z), weights, self._angles)
 
     _index: Tensor | None
+    _longest = 1e15
+    _angles: Tensor | None = None  # among its own columns
+    _wrapping: Tensor | None = None  # among all

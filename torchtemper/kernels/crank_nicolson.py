@@ -11,6 +11,8 @@ does in a dozen. Where the level is far from that shape, ε shrinks and it becom
 Grumitt and others (2024), https://arxiv.org/abs/2407.07781
 """
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -19,6 +21,7 @@ from torchtemper.kernels.base import Move, Tuning
 from torchtemper.kernels.continuous import ContinuousKernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
+from torchtemper.stats.circular import wrapped
 from torchtemper.utils.randomness import normal
 
 _DEGREES = 8  # heavy enough for exponential tails, and close enough to a normal to be accepted
@@ -48,7 +51,7 @@ class CrankNicolson(ContinuousKernel):
     def calibrate(
         self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
     ) -> Tuning:
-        z = self._read(particles.z)
+        z = self._cloud(particles, weights)
         return {**metric.fit(tuning, z, None, weights)[0], "centre": weights @ z}
 
     def adapt(self, tuning: Tuning, move: Move, weights: Tensor, rate: float) -> Tuning:
@@ -62,13 +65,16 @@ class CrankNicolson(ContinuousKernel):
     ) -> tuple[Tensor, Tensor]:
         """The coordinates, and log q(old | new) - log q(new | old)."""
         factor, size, offset = tuning["factor"], tuning["step_size"], self._read(particles.z)
-        offset = offset - tuning["centre"]
+        offset = wrapped(offset - tuning["centre"], self._angles)
         u = torch.linalg.solve_triangular(factor.mT, offset, upper=True, left=False)
         degrees, before = _DEGREES + u.shape[1], _DEGREES + u.square().sum(1)
         chi_square = normal(u.new_empty(len(u), degrees), generator).square().sum(1)
         noise = (before / chi_square).sqrt()[:, None] * normal(u, generator)
         new = (1 - size**2).clamp(min=0).sqrt() * u + size * noise
         log_correction = degrees / 2 * ((_DEGREES + new.square().sum(1)) / before).log()
+        if self._angles is not None:  # the reference covers one turn about its centre
+            beyond = ((new @ factor.mT).abs() > math.pi) & self._angles
+            log_correction = log_correction.masked_fill(beyond.any(1), -math.inf)
         return self._add(particles.z, (new - u) @ factor.mT), log_correction
 
     def _first_step_size(self) -> float:

@@ -121,7 +121,9 @@ class HMC(ContinuousKernel):
             return tuning
         gradient = path.with_gradient(particles).gradient
         assert gradient is not None
-        tuning, width = metric.fit(tuning, self._read(particles.z), self._read(gradient), weights)
+        tuning, width = metric.fit(
+            tuning, self._cloud(particles, weights), self._read(gradient), weights
+        )
         # A quarter turn forgets both the position and the energy.
         return {**tuning, "time": math.pi / 2 * width}
 

@@ -51,7 +51,9 @@ class RandomWalk(ContinuousKernel):
         self, path: Path, tuning: Tuning, particles: Particles, weights: Tensor
     ) -> Tuning:
         return (
-            metric.fit(tuning, self._read(particles.z), None, weights)[0] if self.adapts else tuning
+            metric.fit(tuning, self._cloud(particles, weights), None, weights)[0]
+            if self.adapts
+            else tuning
         )
 
     def _first_step_size(self) -> float:

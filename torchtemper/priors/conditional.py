@@ -10,7 +10,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution
 
 from torchtemper.priors.factors import Factor, Values, prepared, score, site_of
-from torchtemper.priors.supports import Integers
+from torchtemper.priors.supports import Circle, Integers
 from torchtemper.priors.unconstrained import Unconstrained, unconstrain
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.scopes import without_validation
@@ -41,6 +41,10 @@ class Conditional(Factor):
                 torch.where(varies_low, -math.inf, low[0]),
                 torch.where(varies_high, math.inf, high[0]),
             )
+        if isinstance(site.support, Circle):  # one that varies has no period for a summary
+            low, high = torch.vmap(self._bounds)(*self.inputs(values))
+            fixed = (low == low[0]).all(0) & (high == high[0]).all(0)
+            site.support = Circle(low[0], torch.where(fixed, high[0], low[0]))
         self.sites = [site]
 
     def draw(self, n: int, values: Values) -> list[Tensor]:

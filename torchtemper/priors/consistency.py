@@ -19,6 +19,7 @@ from torchtemper.priors.concatenated import Concatenated
 from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.factors import Factor, Fixed, Values
 from torchtemper.priors.ordered import Ordered
+from torchtemper.priors.periodic import Periodic
 from torchtemper.priors.scipy_frozen import ScipyFrozen
 from torchtemper.priors.space import Space
 from torchtemper.priors.truncated import Truncated
@@ -103,7 +104,7 @@ def _is_trusted(source: object) -> bool:
         return all(map(_is_trusted, source.parts))
     if type(source) is D.MixtureSameFamily:
         return _is_trusted(source.component_distribution)
-    if type(source) is Truncated or type(source) is Ordered:
+    if type(source) is Truncated or type(source) is Ordered or type(source) is Periodic:
         return _is_trusted(source.base)
     return type(source) in TRUSTED
 

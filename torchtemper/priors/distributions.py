@@ -10,6 +10,7 @@ from torch import distributions as D
 
 from torchtemper.priors.concatenated import Concatenated
 from torchtemper.priors.scipy_frozen import from_scipy, is_scipy
+from torchtemper.priors.supports import Circular
 from torchtemper.utils.precision import to_float64
 from torchtemper.utils.torch_internals import set_validation
 from torchtemper.utils.trees import map_tensors, tensors_in
@@ -53,6 +54,11 @@ def scalar_base(user: str, base: Any) -> Any:
         raise TypeError(f"{user} takes a distribution, such as Normal(0.0, 1.0), not {base!r}.")
     while isinstance(base, D.Independent):
         base = base.base_dist
+    if isinstance(base.support, Circular):
+        raise ValueError(
+            f"{user} cannot take {base}, as a circle has no ends and no order. Put Periodic "
+            "outermost, or leave it out."
+        )
     if base.event_shape:
         raise ValueError(
             f"{user} takes a distribution of scalars, with any batch shape, but "

@@ -16,7 +16,7 @@ from torchtemper.priors.factors import Factor, Fixed, Values, declared_support
 from torchtemper.priors.gaussian import compact, flat_gaussian
 from torchtemper.priors.joint import Joint
 from torchtemper.priors.ordered import Ordered
-from torchtemper.priors.supports import Integers
+from torchtemper.priors.supports import Blocks, Circle, Integers, Support
 from torchtemper.priors.truncated import Truncated
 from torchtemper.serialization.records import map_records
 from torchtemper.utils import memory
@@ -49,6 +49,7 @@ class Space:
         like: An empty tensor with the dtype and device of the coordinates.
         columns: The columns of each named tensor.
         discrete: Column numbers; `is_discrete` is the same as a mask.
+        angles: `[dim]` mask of the columns that wrap at -π and π, or None if none does.
         low, high: `[dim]` bounds of the discrete columns, infinite elsewhere.
         is_large: It holds so many weights of a module that `examples` are drawn only on demand.
     """
@@ -208,6 +209,33 @@ class Space:
         ):
             yield piece.reshape(len(z), *site.flat_shape)
 
+    def parts(self) -> Iterator[tuple[Support, Size, range]]:
+        """Each support, with the shape and the columns of its coordinates."""
+        start = 0
+        for site in self.sites:
+            parts = [(site.support, site.flat_shape)]
+            if isinstance(site.support, Blocks):
+                parts = [*zip(site.support.supports, site.support.flat_shapes, strict=True)]
+            for support, shape in parts:
+                yield support, shape, range(start, start := start + shape.numel())
+
+    def circles(self) -> dict[str, Tensor]:
+        """`[2, *shape]` bounds of each entry with periodic elements. They are 0 for the others."""
+        found = {}
+        for site in self.sites:
+            parts = [(site.support, site.shape)]
+            if isinstance(site.support, Blocks):
+                parts = [*zip(site.support.supports, site.support.shapes, strict=True)]
+            if any(isinstance(support, Circle) for support, _ in parts):
+                bounds = [
+                    torch.stack([own.low.expand(shape), own.high.expand(shape)]).reshape(2, -1)
+                    if isinstance(own, Circle)
+                    else self.like.new_zeros(2, shape.numel())
+                    for own, shape in parts
+                ]
+                found[site.name] = torch.cat(bounds, 1).reshape(2, *site.shape)
+        return found
+
     def _draw_examples(self) -> Tensor:
         z = self.draw(_example_count(self.dim))
         sound = self._evaluate(z).log_prior.isfinite() & z.isfinite().all(1)
@@ -290,6 +318,11 @@ class Space:
         self.is_discrete[
             torch.tensor(self.discrete, dtype=torch.int64, device=self.like.device)
         ] = True
+        self.angles: Tensor | None = None
+        if spans := [own for support, _, own in self.parts() if isinstance(support, Circle)]:
+            self.angles = torch.zeros_like(self.is_discrete)
+            for own in spans:
+                self.angles[own.start : own.stop] = True
 
 
 def _example_count(dim: int) -> int:

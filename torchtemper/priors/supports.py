@@ -72,6 +72,34 @@ class Interval(Support):
         return torch.where(z.abs() < 1, 2 * ((x - self.middle) / self.half).atanh(), z)
 
 
+class Circular(constraints.half_open_interval):
+    """An interval whose ends are joined."""
+
+
+class Circle(Support):
+    """x runs evenly from `low` to `high` as z does from -π to π.
+
+    Beyond, z names no point. So a move that knows nothing of circles meets a wall, and is still
+    exact, and one that does wraps its proposal.
+    """
+
+    def __init__(self, low: Tensor, high: Tensor) -> None:
+        self.low, self.high = low, high
+        self.middle, self.radius = (low + high) / 2, (high - low) / math.tau
+        self.last = high - _gap(high)
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+        x = self.middle + self.radius * z
+        # Only rounding is clamped away, so that the gradient goes on to the very ends.
+        x = x + (x.clamp(self.low, self.last) - x).detach()
+        inside = z.abs() <= math.pi * (1 + 4 * torch.finfo(z.dtype).eps)
+        return x, sum_each(torch.where(inside, self.radius.log(), -math.inf))
+
+    def inverse(self, x: Tensor) -> Tensor:
+        z = ((x - self.middle) / self.radius).clamp(-math.pi, math.pi)
+        return torch.where((x >= self.low) & (x <= self.high), z, math.nan)
+
+
 class Simplex(Support):
     """x = softmax(z, 0)."""
 
@@ -266,7 +294,7 @@ def support_for(constraint: Any, shape: Size, like: Tensor) -> Support:
     if constraint.is_discrete:
         return Integers(low, high)
     if has_low and has_high:
-        return Interval(low, high)
+        return (Circle if isinstance(constraint, Circular) and not mixed else Interval)(low, high)
     return HalfLine(low, 1.0) if has_low else HalfLine(high, -1.0)
 
 

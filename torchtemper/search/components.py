@@ -18,6 +18,7 @@ from torch import Tensor
 from torchtemper.paths.base import Path
 from torchtemper.search.elements import Elements
 from torchtemper.serialization.records import record
+from torchtemper.stats.circular import in_one_piece
 
 MOST_DIMENSIONS = 256
 """The search takes a few evaluations for each, and compares every pair."""
@@ -121,7 +122,8 @@ class _Search:
         self.path, self.elements, self.draws = path, elements, draws
         self.examples = elements.expand(path.target.space.written.examples, True).sort(0).values
         self.tops = elements.expand(tops, True)
-        self.spread = elements.expand(draws, True).std(0)
+        seen = elements.expand(draws, True)
+        self.spread = in_one_piece(seen, torch.ones_like(seen[:, 0]), elements.angles).std(0)
         low, middle, high = _quantiles(self.examples, [_CENTRAL[0], 0.5, _CENTRAL[1]])
         within = (low[:, None] <= middle) & (middle <= high[:, None])
         self.kinds = connected(within & within.T)

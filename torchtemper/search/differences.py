@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.tempered import GeometricPath
+from torchtemper.stats.circular import wrapped
 
 
 class DifferencedPath(GeometricPath):
@@ -22,6 +23,7 @@ class DifferencedPath(GeometricPath):
         if not gradient:
             return particles
         shifted = z[:, None] + torch.cat([self.steps.diag(), -self.steps.diag()])
+        shifted = wrapped(shifted, self.target.space.angles)
         values = self.plain.evaluate(shifted.flatten(0, 1), beta).log_density
         ahead, behind = values.reshape(len(z), 2, -1).unbind(1)
         slopes = ((ahead - behind) / (2 * self.steps)).nan_to_num(0.0, 0.0, 0.0)

@@ -1,14 +1,13 @@
 """A model's coordinates in a form on which swapping two components only swaps columns."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from torch import Size, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtemper.priors.space import Space
-from torchtemper.priors.supports import Blocks, Interval, Simplex, Support
+from torchtemper.priors.supports import Interval, Simplex
 from torchtemper.serialization.records import record
 
 
@@ -23,18 +22,20 @@ class Elements:
         lasts: `[dim]`, the added column of each coordinate's simplex, or -1.
         centring: `[width, width]`, which gives those means.
         low, span: `[width]`, of the columns that have two bounds. The span is 0 for the others.
+        angles: `[width]`, as a `Space` has them.
     """
 
     lasts: Tensor
     centring: Tensor
     low: Tensor
     span: Tensor
+    angles: Tensor | None = None
 
     @classmethod
     def of(cls, space: Space, shares: bool = False) -> "Elements":
         """With `shares`, a scalar between 0 and 1 counts as the first of two weights."""
         simplexes, (low, span) = list[list[int]](), space.like.new_zeros(2, space.dim)
-        for support, shape, own in _parts(space):
+        for support, shape, own in space.parts():
             if isinstance(support, Simplex):
                 simplexes += [list(own[i : i + shape[-1]]) for i in range(0, len(own), shape[-1])]
             elif isinstance(support, Interval):
@@ -49,7 +50,9 @@ class Elements:
         rows = torch.tensor([*lasts, *range(space.dim, width)], device=low.device)
         together = ((rows == rows[:, None]) & (rows >= 0)).to(low)
         centring = together / together.sum(0).clamp(min=1)
-        return cls(rows[: space.dim], centring, *(pad(x, (0, len(simplexes))) for x in (low, span)))
+        added = (0, len(simplexes))
+        angles = None if space.angles is None else pad(space.angles, added)
+        return cls(rows[: space.dim], centring, pad(low, added), pad(span, added), angles)
 
     @property
     def added(self) -> int:
@@ -69,14 +72,3 @@ class Elements:
         if not self.added:
             return x
         return x[:, : -self.added] - torch.where(self.lasts < 0, 0, x[:, self.lasts])
-
-
-def _parts(space: Space) -> Iterator[tuple[Support, Size, range]]:
-    """Each support, with the shape and the columns of its coordinates."""
-    start = 0
-    for site in space.sites:
-        parts = [(site.support, site.flat_shape)]
-        if isinstance(site.support, Blocks):
-            parts = [*zip(site.support.supports, site.support.flat_shapes, strict=True)]
-        for support, shape in parts:
-            yield support, shape, range(start, start := start + shape.numel())

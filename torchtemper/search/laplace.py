@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchtemper.engine.context import RunContext
+from torchtemper.stats.circular import wrapped
 from torchtemper.stats.scales import Dense, LowRank, Scale
 from torchtemper.utils.portable import cholesky
 from torchtemper.utils.precision import to_float64, to_like
@@ -86,6 +87,7 @@ def narrow_widths(context: RunContext, centre: Tensor, width: Tensor) -> Tensor:
     steps = width * math.exp(-_LOG_NARROWEST / 2)
     for halvings in range(2, _BISECTIONS + 2):
         z = to_like(centre + torch.cat([steps.diag(), -steps.diag()]), like)
+        z = wrapped(z, path.target.space.angles)
         falls = (peak - to_float64(path.evaluate(z, 1.0).log_density)).view(2, -1)
         fall = torch.where(falls.isinf().any(0), falls.amin(0), falls.mean(0))
         steps = steps * (torch.where(fall > 0.5, -1, 1) * _LOG_NARROWEST / 2**halvings).exp()
@@ -209,6 +211,7 @@ def _excess(axes: Tensor, width: Tensor) -> Tensor:
 
 def _secants(context: RunContext, centre: Tensor, offsets: Tensor) -> Tensor:
     z = torch.cat([centre - offsets, centre + offsets]).to(context.path.target.space.like)
+    z = wrapped(z, context.path.target.space.angles)
     gradient = context.path.evaluate(z, 1.0, gradient=True).gradient
     assert gradient is not None
     behind, ahead = to_float64(gradient).chunk(2)

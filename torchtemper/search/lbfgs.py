@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
+from torchtemper.stats.circular import wrapped
 from torchtemper.utils.precision import to_float64
 
 _MEMORY = 20  # pairs of steps and gradient changes; the top of the usual range, as they are cheap
@@ -36,7 +37,8 @@ def batched_lbfgs(
     for count in range(1, most_steps + 1):
         direction = memory.direction(gradient, gamma)
         step = direction * (length / (direction / limit).abs().amax(1).clamp(min=1))[:, None]
-        there = context.path.evaluate(here.z + (step * scale).to(z), 1.0, gradient=True)
+        ahead = wrapped(here.z + (step * scale).to(z), context.path.target.space.angles)
+        there = context.path.evaluate(ahead, 1.0, gradient=True)
         gain = to_float64(there.log_density) - to_float64(here.log_density)
         better = gain > _ARMIJO * (step * gradient).sum(1).clamp(min=0)
 

@@ -23,6 +23,7 @@ from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, sear
 from torchtemper.search.past_posterior import POSTERIOR_DRAWS, look_past_posterior
 from torchtemper.search.spikes import weighing_cost
 from torchtemper.search.symmetry import Labels, Symmetry
+from torchtemper.stats.circular import wrapped
 from torchtemper.stats.resampling import systematic
 from torchtemper.targets.base import Target
 from torchtemper.utils.precision import to_float64, to_like
@@ -116,7 +117,7 @@ def _has_gradient(path: GeometricPath) -> bool:
 def _labels(modes: list[Mode], z: Tensor) -> Tensor:
     """The nearest mode to each point, or -1 outside the bulk of its Laplace approximation."""
     x, dim = to_float64(z), z.shape[1]
-    squares = torch.stack([m.scale.dual().pull(x - m.loc).square().sum(1) for m in modes])
+    squares = torch.stack([mode.squared_distance(x) for mode in modes])
     least, nearest = squares.min(0)
     return torch.where(least < dim + 3 * math.sqrt(2 * dim), nearest, -1)  # χ²'s mean and 3 sd
 
@@ -129,8 +130,13 @@ def _log_weights(context: RunContext, modes: list[Mode], symmetry: Symmetry, siz
     x = torch.cat([m.loc + m.scale.push(widening * e) for m, e in zip(modes, noise, strict=True)])
     volumes = torch.stack([mode.scale.log_volume() for mode in modes]) + dim * math.log(widening)
     log_proposal = -0.5 * (noise.square() + math.log(2 * math.pi)).sum(2) - volumes[:, None]
-    z = to_like(x, like)
+    angles, offsets = (
+        modes[0].angles,
+        x - torch.stack([m.loc for m in modes]).repeat_interleave(size, 0),
+    )
+    z = wrapped(to_like(x, like), angles)
     log_density = to_float64(context.path.evaluate(z, 1.0).log_density) + symmetry.log_size
     own = _labels(modes, z) == torch.arange(len(modes), device=x.device).repeat_interleave(size)
+    own &= (wrapped(offsets, angles) == offsets).all(1)  # or a point could be drawn in two ways
     own &= symmetry.holds(z).to(own.device)
     return log_density.masked_fill(~own, -math.inf).reshape(-1, size) - log_proposal

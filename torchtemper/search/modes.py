@@ -11,6 +11,7 @@ from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
 from torchtemper.search.laplace import fit_scale
 from torchtemper.serialization.records import record
+from torchtemper.stats.circular import wrapped
 from torchtemper.stats.scales import Scale
 from torchtemper.utils.precision import to_float64
 
@@ -35,12 +36,14 @@ class Mode:
         scale: The factor of the covariance, in float64.
         log_mass: The Laplace estimate of its part of Z.
         hits: How many starts ended in it.
+        angles: The columns that wrap.
     """
 
     loc: Tensor
     scale: Scale
     log_mass: float
     hits: int
+    angles: Tensor | None = None
 
     @property
     def log_peak(self) -> float:
@@ -51,7 +54,7 @@ class Mode:
 
     def squared_distance(self, z: Tensor) -> Tensor:
         """Of `[n, dim]` points in float64, in the mode's own standard deviations."""
-        return self.scale.dual().pull(z - self.loc).square().sum(1)
+        return self.scale.dual().pull(wrapped(z - self.loc, self.angles)).square().sum(1)
 
     def holds(self, z: Tensor) -> Tensor:
         """Which points lie in the mode's bulk, as does a start that stopped early."""
@@ -97,7 +100,7 @@ def find_modes(
         scale = context.once("mode scale", partial(fit, context, z[top], to_float64(width)), z[top])
         most = min(most, _MOST_ELEMENTS // (dim * max(1, scale.rank)))
         log_mass = float(log_density[top] + scale.log_volume() + 0.5 * dim * math.log(2 * math.pi))
-        mode = Mode(z[top], scale, log_mass, 0)
+        mode = Mode(z[top], scale, log_mass, 0, context.path.target.space.angles)
         own = waiting & mode.holds(z)
         waiting &= ~own
         waiting[top] = False

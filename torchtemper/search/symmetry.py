@@ -103,7 +103,8 @@ class Labels:
 
         top, seen = (apart.keys(x) for x in (anchor[None], apart.apply(z, *apart.match(z, anchor))))
         gaps, seen = top - top.transpose(0, 1), seen[:, None] - seen[:, :, None]
-        at_top = (gaps.square() / (variances * weights.square())).sum(2)
+        variances = (variances * weights.square()).tile(gaps.shape[2] // len(weights))
+        at_top = (gaps.square() / variances).sum(2)
         along = (seen * gaps).sum(3)
         mixing = along.mean(0).square() < _CLEAR_OF_WALL * along.var(0)
         ties = connected(~(at_top > _APART) | ((at_top < _FAR_APART) & mixing))
@@ -112,7 +113,13 @@ class Labels:
 
     def keys(self, z: Tensor) -> Tensor:
         """`[n, K, m]`: where each component is, in units of the posterior's widths."""
-        return self.components.elements.expand(z)[:, self.components.columns] * self.weights
+        elements, columns = self.components.elements, self.components.columns
+        x = elements.expand(z)[:, columns]
+        if elements.angles is None:
+            return x * self.weights
+        angles = elements.angles[columns]
+        on_circles = torch.cat([x.cos().where(angles, x), x.sin() * angles], 2)
+        return on_circles * self.weights.repeat(2)
 
     def apply(self, z: Tensor, order: Tensor, signs: Tensor) -> Tensor:
         return self.components.relabel(z, order)

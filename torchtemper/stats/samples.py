@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtemper.stats.circular import Circle, mean_direction
 from torchtemper.stats.pareto import decided_by_few
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import weighted_quantile
@@ -73,19 +74,20 @@ class WeightedSamples:
         Args:
             fn: The function f. It maps all of `samples` at once to a tensor `[n, ...]`, or to a
                 dict of them. Booleans give a probability. By default the samples themselves are
-                averaged.
+                averaged, and a `Periodic` one gets its circular mean.
 
         Returns:
             The pair `(mean, standard_error)`. Each is a tensor without the axis of draws, or a dict
             of them.
         """
-        return self._with_errors(self._estimate, fn)
+        return self._with_errors(self._estimate, fn, self._circular_mean)
 
     def std(self, fn: Callable[[Points], Any] | None = None) -> tuple[Any, Any]:
         """Estimate a posterior standard deviation, with its Monte Carlo standard error.
 
         The error is infinite where a few draws far out in a heavy tail decide the estimate. The
         true value may then be much larger, or infinite, and quantiles describe the spread better.
+        With no `fn`, a `Periodic` parameter gets its circular one, √(-2 log R) in radians.
 
         Args:
             fn: As in `expectation`.
@@ -93,7 +95,7 @@ class WeightedSamples:
         Returns:
             The pair `(standard_deviation, standard_error)`, each as in `expectation`.
         """
-        return self._with_errors(self._deviation, fn)
+        return self._with_errors(self._deviation, fn, self._circular_deviation)
 
     def quantile(
         self,
@@ -103,6 +105,9 @@ class WeightedSamples:
         with_error: bool = False,
     ) -> Any:
         """Estimate posterior quantiles, for each coordinate separately.
+
+        With no `fn`, those of a `Periodic` parameter are taken within half a period of its circular
+        mean. So an interval across the join is in order, and has an end beyond the prior's bounds.
 
         Args:
             q: A probability from 0 to 1, or a sequence of them, such as `[0.05, 0.95]`.
@@ -157,7 +162,9 @@ class WeightedSamples:
         return map_leaves(lambda values: values[picks], self.samples)
 
     def _values(self, fn: Callable[[Points], Any] | None) -> Any:
-        values = self.samples if fn is None else fn(self.samples)
+        values = (
+            self._on_circles(self.samples, self._in_one_piece) if fn is None else fn(self.samples)
+        )
         for leaf in leaves(values):
             if not isinstance(leaf, Tensor) or leaf.shape[:1] != (len(self),):
                 seen = f"shape {list(leaf.shape)}" if isinstance(leaf, Tensor) else type(leaf)
@@ -171,10 +178,50 @@ class WeightedSamples:
         self,
         estimate: Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor]],
         fn: Callable[[Points], Any] | None,
+        circular: Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor, bool]] | None = None,
     ) -> tuple[Any, Any]:
         labels = None if self.groups is None else self.groups.unique(return_inverse=True)[1]
         pairs = map_leaves(lambda values: estimate(values, labels), self._values(fn))
+
+        def in_units(pair: tuple[Tensor, Tensor], circle: Circle) -> tuple[Tensor, Tensor]:
+            assert circular is not None
+            value, error, is_place = circular(circle.angles, labels)
+            value = circle.place(value) if is_place else circle.radius * value
+            return circle.or_else(value, pair[0]), circle.or_else(circle.radius * error, pair[1])
+
+        if circular and fn is None:
+            pairs = self._on_circles(pairs, in_units)
         return map_leaves(lambda pair: pair[0], pairs), map_leaves(lambda pair: pair[1], pairs)
+
+    def _circles(self) -> dict[str, Tensor]:
+        """`[2, ...]` bounds of the entries that are periodic. A bare tensor's name is empty."""
+        return {}
+
+    def _on_circles(self, tree: Any, fn: Callable[[Any, Circle], Any]) -> Any:
+        """`tree`, which is laid out as the samples are, with `fn` of each periodic entry."""
+        circles = self._circles()
+        if not isinstance(self.samples, dict):
+            return fn(tree, Circle(self.samples, circles[""])) if "" in circles else tree
+        own = circles.keys() & self.samples.keys()
+        return tree | {k: fn(tree[k], Circle(self.samples[k], circles[k])) for k in own}
+
+    def _in_one_piece(self, values: Tensor, circle: Circle) -> Tensor:
+        centre = circle.place(mean_direction(circle.angles, to_float64(self.weights)))
+        turns = ((to_float64(values) - centre) / circle.period).round()
+        return circle.or_else(to_float64(values) - turns * circle.period, values)
+
+    def _circular_mean(self, angles: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor, bool]:
+        centre = mean_direction(angles, to_float64(self.weights))
+        along, across = (self._estimate(f(angles - centre), labels) for f in (torch.cos, torch.sin))
+        return centre, across[1] / along[0], True
+
+    def _circular_deviation(
+        self, angles: Tensor, labels: Tensor | None
+    ) -> tuple[Tensor, Tensor, bool]:
+        offsets = angles - mean_direction(angles, to_float64(self.weights))
+        variance, error = self._estimate(2 * (offsets / 2).sin().square(), labels)  # 1 - R
+        deviation = (-2 * (-variance).log1p()).sqrt()
+        return deviation, (error / ((1 - variance) * deviation)).nan_to_num(0.0, math.inf), False
 
     def _deviation(self, values: Tensor, labels: Tensor | None) -> tuple[Tensor, Tensor]:
         weights, x = to_float64(self.weights), to_float64(values)

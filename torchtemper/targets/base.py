@@ -17,6 +17,7 @@ from torchtemper.priors.factors import Fixed
 from torchtemper.priors.gaussian import compact
 from torchtemper.priors.space import Located, Space
 from torchtemper.serialization.descriptions import describe, difference
+from torchtemper.stats.circular import wrapped
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.failures import Failures, guarded
 from torchtemper.utils import checks
@@ -129,6 +130,7 @@ class Target(nn.Module, ABC):
 
     def samples_at(self, z: Tensor) -> Points:
         """The user's points at `z`, with the prior's fixed and derived entries."""
+        z = wrapped(z, self.space.angles)
         if not (self.entries.fixed or self.entries.derived):
             return self.space.points(z)
         parts = [

@@ -29,7 +29,7 @@ def with_valley_test(found: Findings) -> Findings:
 
     def heights() -> Tensor:
         z = call.target.space.draw(_PROBES)
-        z = z if call.start is None else torch.cat([z, call.start])
+        z = z if call.start is None else torch.cat([z, call.target.space.from_written(call.start)])
         on_the_way = [path.evaluate(z.lerp(centre, share), 1.0) for share in _WAYPOINTS]
         return torch.stack([*(each.log_density for each in on_the_way), top.expand(len(z))])
 

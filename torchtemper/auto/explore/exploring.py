@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torchtemper.auto.budget import FEW_DIMENSIONS
 from torchtemper.auto.call import SampleCall
+from torchtemper.auto.explore.angles import with_circles_opened
 from torchtemper.auto.explore.basins import with_valley_test
 from torchtemper.auto.explore.findings import AGREEING_STARTS, Findings
 from torchtemper.auto.explore.hidden_modes import (
@@ -25,6 +26,7 @@ FURTHER_SEARCHES = [
     with_start_points,
     with_screening,
     with_copied_modes,
+    with_circles_opened,
     reparameterized,
     with_valley_test,
 ]

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Self
 
 import torch
@@ -14,8 +15,10 @@ from torchtemper.evaluation.evaluator import Compile
 from torchtemper.evaluation.row_gradient import Gradient, RowGradient, points_at_once
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.paths.tempered import GeometricPath
+from torchtemper.priors.space import Space
 from torchtemper.samplers.langevin.plan import EnsemblePlan
 from torchtemper.samplers.langevin.rows import RowSplit
+from torchtemper.stats.circular import wrapped
 from torchtemper.targets.base import Rows, Target
 from torchtemper.targets.inspection import GradientSupport
 from torchtemper.utils.heartbeat import pulse
@@ -49,7 +52,7 @@ def densities(
     """The log density for each step in turn, of chains such as `like`, without `held_out` rows."""
     path, target = context.path, context.path.target
     if not isinstance(target, ModulePosterior):
-        yield from itertools.repeat(_padded(_of_path(context), target.dim))
+        yield from itertools.repeat(_padded(_of_path(context), target.space))
         return
     split, batch_size = RowSplit(target.n_rows, held_out), plan.batch_size
     calls = plan.gradients * math.ceil((batch_size or split.training) / target.row_chunk_size)
@@ -72,7 +75,7 @@ def densities(
                 value, gradient = value + more, gradient + further
             return value, gradient
 
-        return _padded(_counted(context, of_part(0) if parts == 1 else summed), target.dim)
+        return _padded(_counted(context, of_part(0) if parts == 1 else summed), target.space)
 
     if batch_size is None:
         yield from itertools.repeat(on_rows(0, split.training))
@@ -116,7 +119,12 @@ def _counted(context: RunContext, fn: Gradient) -> Gradient:
     return gradient
 
 
-def _padded(fn: Gradient, dim: int) -> Gradient:
+def _padded(fn: Gradient, space: Space) -> Gradient:
+    """The chains' own angles never wrap, as `fn` sees them wrapped."""
+    dim = space.dim
+    if space.angles is not None:
+        fn = partial(lambda own, z: own(wrapped(z, space.angles)), fn)
+
     def gradient(z: Tensor) -> Sequence[Tensor]:
         (value, slope), companion = fn(z[:, :dim]), z[:, dim:]
         return value - companion.square().sum(1) / 2, torch.cat([slope, -companion], 1)

@@ -12,6 +12,7 @@ from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.factors import Factor, Fixed
 from torchtemper.priors.gaussian import compact
 from torchtemper.priors.space import Space
+from torchtemper.stats.circular import wrapped
 
 _OTHER_RATE = 0.02  # of a noise or a hyperparameter, whose log may have several units to travel
 
@@ -60,6 +61,13 @@ class SplitPrior:
             if name in self._scales:
                 point[name] = parts[0] + self._means[name] if name in self._means else parts[0]
             else:
+                if (angles := self._space.angles) is not None:
+                    masks = dict(
+                        zip(self._space.columns, self._space.split(angles[None]), strict=True)
+                    )
+                    parts = [
+                        wrapped(x, masks[s.name]) for x, s in zip(parts, factor.sites, strict=True)
+                    ]
                 log_prior = log_prior + factor.evaluate(parts, point)[0].sum()
         return point, log_prior
 

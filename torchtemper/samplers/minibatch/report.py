@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtemper.nn.forward.probing import first_rows
 from torchtemper.nn.likelihoods.base import Named
 from torchtemper.optim.checks import output_warnings
-from torchtemper.result import Result
+from torchtemper.result import BOUNDS, Result
 from torchtemper.samplers.minibatch.chain import Recipe
 from torchtemper.samplers.minibatch.loss import LEAST_HELD_OUT, Loss
 from torchtemper.samplers.minibatch.plan import MinibatchPlan, batch_rows
@@ -63,7 +63,8 @@ def result_of(
         ess=to_device(ess, device),
         notes=_notes(recipe, plan, rate) + target.data_notes(),
         history={name: to_device(host_float64(row), device) for name, row in history.items()},
-        details={name: to_device(value, device) for name, value in details.items()},
+        details={name: to_device(value, device) for name, value in details.items()}
+        | {BOUNDS + name: ends for name, ends in target.space.circles().items()},
     )
     result.warnings += _cut_short(plan, state) + _rejected(plan, state)
     for sentence in output_warnings(outputs, chains):  # whose own remedies are for a training loop
