@@ -251,6 +251,22 @@ def _started(device):
     return _sample(_two_modes, "4 high modes", max_evaluations=64_000, **options)(device)
 
 
+def _going_on(device):
+    """From a result on the host."""
+    old = tt.sample(_bounded("cpu"), seed=0, max_evaluations=10_000, tolerance=0.3, **EAGER)
+    assert "earlier result." in _short(tt.SMC, _bounded(device))(32, seed=0, start=old).notes[0]
+    result = _sample(_bounded, "a fit to the earlier", start=old, tolerance=0.3)(device)
+    assert tt.log_evidence(_bounded(device), result).device == device
+    return result
+
+
+def _network_going_on(device):
+    sampler = tt.LangevinEnsemble(_regression(device, 2), steps=16, chains=2, **EAGER)
+    old = sampler(16, seed=0)
+    old.warnings.clear()
+    return check(sampler(16, seed=0, start=old), device)
+
+
 def _fitted(device):
     target = _bounded(device)
     path = tt.fit_path(target, seed=0, progress=False)
@@ -310,6 +326,8 @@ CALLS = {
     "sample a network": _sample(lambda d: _regression(d, 1), "Fitted", max_evaluations=40_000),
     "sample for prediction": _predicting,
     "sample from a start": _started,
+    "going on": _going_on,
+    "a network going on": _network_going_on,
     "fit_path": _fitted,
     "priors": _sampler(tt.SMC, _priors, schedule=tt.linear_schedule(2)),
     "constrained priors": _sampler(

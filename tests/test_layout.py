@@ -22,7 +22,7 @@ FLOORS = [
     {"engine"},
     {"annealing", "search", "batch"},
     {"samplers", "optim"},
-    {"auto", "compare", "plots", "problems"},
+    {"auto", "compare", "evidence", "plots", "problems"},
 ]
 FLOOR_OF = {name: floor for floor, names in enumerate(FLOORS) for name in names}
 PACKAGE = Path(tt.__file__).parent

@@ -10,6 +10,7 @@ from torchtemper.batch.result import BatchResult
 from torchtemper.compare import Comparison, compare
 from torchtemper.engine.checkpoint import Checkpoint
 from torchtemper.engine.sampler import Sampler
+from torchtemper.evidence import log_evidence
 from torchtemper.families.fitting import MixtureFamily, NormalFamily, StudentFamily
 from torchtemper.families.mixture import Mixture
 from torchtemper.kernels.base import Kernel, Move
@@ -153,6 +154,7 @@ __all__ = [
     "integrate",
     "linear_schedule",
     "linked_ratio",
+    "log_evidence",
     "maximize",
     "minimize",
     "optim",

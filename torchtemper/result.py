@@ -56,6 +56,7 @@ class Result(WeightedSamples):
             index of the importance weights, whose variance is finite below 0.5. `"r_hat"` is the
             worst R-hat of Markov chains, which is near 1 if they agree. `"periodic:"` and the name
             of an entry, if it has one, gives the `[2, ...]` bounds of its `Periodic` elements.
+            `"marks"` holds the target's densities at a few draws, by which `log_evidence` knows it.
         levels: A dict from β to the `Result` at that level, for samplers that take `keep`.
     """
 

@@ -88,7 +88,8 @@ def test_log_z_and_means_are_right_with_honest_errors(name):
     assert_right(results, log_z)
     mean, error = results.expectation()
     assert_calibrated(mean["twice"], error["twice"], 2 * means)
-    assert 0 < sum(calls) - results.evaluations.sum() < 400  # the first checks of the function
+    marks = results.details["marks"][:, 0].numel()
+    assert 0 < sum(calls) - marks - results.evaluations.sum() < 400  # the checks before a run
     assert results.evaluations[:10].sum() < results.evaluations[-10:].sum()
     assert results[-1].expectation()[0]["rate"] == pytest.approx(float(mean["rate"][-1]), 1e-5)
 

@@ -35,15 +35,19 @@ class Preset:
         annealing_share: Of the budget left, the most for annealing from the prior.
         assumes_one_mode: It takes few particles and draws, and ends at any sign of a second mode.
         basic: It explores by annealing and optimisation alone, in the model's own coordinates.
+        thrift: Above 1, it takes few particles, so many times fewer draws to try a fit or to
+            screen, and none merely for being cheap.
     """
 
     multiple: int = 1
     annealing_share: float = 0.35
     assumes_one_mode: bool = False
     basic: bool = False
+    thrift: int = 1
 
 
 FRUGAL, USUAL, THOROUGH = Preset(assumes_one_mode=True), Preset(), Preset(multiple=4)
+RESTART = Preset(thrift=4)
 
 
 def default_budget(path: Path) -> int:
@@ -60,6 +64,8 @@ def particle_count(path: Path, budget: int, preset: Preset) -> int:
         _BATCH_COORDINATES * width // dim,
         budget // _EVALUATIONS_A_PARTICLE,
     )
+    if preset.thrift > 1:
+        count = min(count, _ONE_MODE_PARTICLES)
     if preset.assumes_one_mode:
         count = min(count, max(_ONE_MODE_PARTICLES, _ONE_MODE_PARTICLES_A_DIMENSION * dim))
     return 1 << (max(_FEWEST_PARTICLES, count).bit_length() - 1)

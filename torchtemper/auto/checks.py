@@ -6,7 +6,7 @@ import torch
 
 from torchtemper import diagnostics
 from torchtemper.auto.estimators.base import Estimate
-from torchtemper.auto.explore.findings import AGREEING_STARTS, Findings
+from torchtemper.auto.explore.findings import AGREEING_STARTS, PRIOR, Findings
 from torchtemper.auto.proposals.base import PRIOR_SHARE
 from torchtemper.auto.trace import Trace
 from torchtemper.diagnostics import funnel
@@ -67,7 +67,7 @@ def _pilot_higher(found: Findings, estimate: Estimate) -> list[str]:
 def unseen_modes(found: Findings, estimate: Estimate) -> list[str]:
     """An incomplete search, unless annealing confirms the estimate or the lone modes are light."""
     once = [mode.log_mass for mode in found.modes if mode.hits == 1]
-    confirmed = any(
+    confirmed = found.origin == PRIOR and any(
         error < _CONFIRMING_ERROR and abs(rough - estimate.log_z) < _CONFIRMING_GAP
         for rough, error in ([found.second] if found.second else found.pilot.run.estimates)
     )

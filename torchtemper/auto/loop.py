@@ -66,10 +66,10 @@ def solve(call: SampleCall, evidence: Evidence) -> Result:
     return results.out_of_reach(traces, draws, evidence)
 
 
-def make_attempt(call: SampleCall, attempt: Attempt) -> Trace:
+def make_attempt(call: SampleCall, attempt: Attempt, found: Findings | None = None) -> Trace:
     """Explore and estimate. Then look for the mass that both can pass by."""
     estimate = partial(_estimated, attempt)
-    return with_confirmation(with_spikes(estimate(explore(call)), estimate))
+    return with_confirmation(with_spikes(estimate(found or explore(call)), estimate))
 
 
 def _estimated(attempt: Attempt, found: Findings) -> Trace:

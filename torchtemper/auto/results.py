@@ -58,7 +58,7 @@ def out_of_reach(traces: Sequence[Trace], draws: Result, wanted: bool | str) -> 
 
 def unexplored(call: SampleCall, spent: int, draws: Result, wanted: bool | str) -> Result:
     """From `draws` of Markov chains, after `spent` evaluations on whether log Z is in reach."""
-    if wanted:
+    if wanted and spent:
         draws.notes.insert(0, f"Found in {spent:,} evaluations that log Z is out of reach.")
     return _finished(call, without_log_z(draws, call.budget) if wanted else draws)
 

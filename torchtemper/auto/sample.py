@@ -18,12 +18,13 @@ from torchtemper.auto.estimators.minibatches import (
 )
 from torchtemper.auto.feasibility import may_be_out_of_reach
 from torchtemper.auto.loop import Evidence, solve
+from torchtemper.auto.restart import solve_from
 from torchtemper.auto.results import without_log_z
 from torchtemper.auto.timing import budget_within, checks_within
 from torchtemper.distributed import Group
 from torchtemper.engine.assembly import announce
 from torchtemper.engine.run_io import Callback, CheckpointLike, RunIO
-from torchtemper.engine.start import start_coordinates
+from torchtemper.engine.start import Earlier, start_coordinates
 from torchtemper.evaluation.evaluator import Compile
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.paths.base import Path
@@ -45,7 +46,7 @@ def sample(
     *,
     seed: int | None = None,
     evidence: Evidence = "auto",
-    start: Points = None,
+    start: Points | Result = None,
     tolerance: float = 0.05,
     ess: float | None = None,
     max_evaluations: int | None = None,
@@ -73,7 +74,9 @@ def sample(
             otherwise spends the budget on draws for prediction. True makes a full attempt even for
             a large network. False gives draws only.
         start: A batch of points to explore from as well, such as known modes or
-            `ModulePosterior.trained()`, in the form that the likelihood gets.
+            `ModulePosterior.trained()`, in the form that the likelihood gets. Or an earlier
+            `Result` of the same parameters to go on from, after new rows or a changed prior. That
+            costs far less than a new run, and turns into one if the posterior has moved far.
         tolerance: The standard error of log Z to reach, in nats.
         ess: An effective sample size to reach as well. By default only `tolerance` counts.
         max_evaluations: The budget, in evaluations of the likelihood at one point; a last step may
@@ -123,7 +126,8 @@ def sample(
             least = plan.LEAST_BUDGET if lean else _least_budget(target)
             max_evaluations = checks.whole("max_evaluations", max_evaluations, least)
         target.reread_prior()
-        z = None if start is None else start_coordinates(target, start)
+        earlier = Earlier(target, start) if isinstance(start, Result) else None
+        z = None if start is None or earlier else start_coordinates(target, start)
         # A checkpoint may hold its budget or its result already, and ranks must fail together.
         timed = max_seconds and not (lean or checkpoint or run_io.ranks.size > 1)
         with checks_within(max_seconds or 0, began) if timed else nullcontext():
@@ -132,7 +136,7 @@ def sample(
             "tolerance": tolerance,
             "max_evaluations": max_evaluations,
             "evidence": evidence,
-            "start": z,
+            "start": earlier.mark() if earlier else z,
             "ess": ess,
             "max_seconds": max_seconds,
             "minibatches": lean,
@@ -146,7 +150,9 @@ def sample(
             with seeded(stream, 0, target.device) as generator:
                 if lean:
                     limits = Limits(max_evaluations, max_seconds, began)
-                    result, budget = sample_minibatches(path, run_io, generator, z, limits, ess)
+                    result, budget = sample_minibatches(
+                        path, run_io, generator, earlier or z, limits, ess
+                    )
                     result = without_log_z(result, budget) if evidence else result
                 else:
                     budget, given = max_evaluations or default_budget(path), bool(max_evaluations)
@@ -155,7 +161,10 @@ def sample(
                     ).prepared()
                     if max_seconds is not None:
                         call = _within_time(call, evidence, max_seconds, began)
-                    result, budget = solve(call, evidence), call.budget
+                    result = (
+                        solve_from(call, evidence, earlier) if earlier else solve(call, evidence)
+                    )
+                    budget = call.budget
             if not evidence:
                 result.log_z = result.log_z_se = None
             result.warnings += _short_of_ess(ess, result)

@@ -110,7 +110,7 @@ def _notes_on_exploring(found: Findings) -> Iterator[str]:
         yield f"Learned how far to centre each element of {', '.join(found.recentred)}."
     end = f"in {len(run.lengths)} levels, to a rough log Z of {run.log_z[-1]:.1f}"
     end = end if found.pilot.finished else f"as far as beta = {run.betas[-1]:.3g}"
-    yield f"Annealed {len(run.population)} particles from the prior {end}."
+    yield f"Annealed {len(run.population)} particles from {found.origin} {end}."
     if found.starts:
         count = len(found.modes) - sum(found.hidden.values())
         copies = (

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchtemper.batch.path import BatchPath
 from torchtemper.batch.result import BatchResult, counted
 from torchtemper.engine.context import Row, RunContext
+from torchtemper.engine.fingerprint import batch_marks
 from torchtemper.engine.run_io import CheckpointLike, RunIO
 from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.continuous import ContinuousKernel
@@ -245,6 +246,7 @@ def _better(old: Table, rows: Table) -> Table:
 def _result(target: PosteriorBatch, method: str, table: Table) -> BatchResult:
     log_weights, doubts, sentences = table.pop("log_weights"), table.pop("doubt"), _reasons()
     reasons = [sentences[code] for code in doubts.tolist()]
+    table["marks"] = to_device(batch_marks(target, table["samples"], log_weights), target.device)
     return BatchResult(
         samples=table.pop("samples"),
         log_weights=log_weights,

@@ -1,10 +1,10 @@
 """Faults of the model that show only where the posterior lies."""
 
-import torch
 from torch import Tensor
 
 from torchtemper.diagnostics.rounding import rounded_points
 from torchtemper.priors.joint import Joint
+from torchtemper.stats.resampling import evenly
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Target
 from torchtemper.targets.survey import noise_at, own_values, refuse_noise
@@ -17,9 +17,7 @@ _VISIBLE = 0.01  # of the posterior's weight
 
 def faults_at_draws(target: Target, z: Tensor, draws: WeightedSamples) -> list[str]:
     """Warnings on the model, from the weighted `draws` and their coordinates. Noise is an error."""
-    shares = (torch.arange(_PROBES, device=draws.weights.device) + 0.5) / _PROBES
-    picks = torch.searchsorted(draws.weights.cumsum(0), shares.to(draws.weights))
-    probes = z[picks.clamp(max=len(z) - 1).to(z.device)]
+    probes = z[evenly(draws.weights, _PROBES).to(z.device)]
     with seeded(0, 0, target.device):
         values = own_values(target, probes)
         refuse_noise(target, noise_at(target, probes, values))

@@ -5,6 +5,7 @@ import warnings
 from torch import Tensor
 
 from torchtemper.diagnostics.draws import faults_at_draws
+from torchtemper.engine.fingerprint import marks_at
 from torchtemper.result import BOUNDS, Result
 from torchtemper.stats.weights import effective_size
 from torchtemper.targets.base import Target
@@ -42,6 +43,8 @@ def assemble(
     result.details |= {BOUNDS + name: ends for name, ends in target.space.circles().items()}
     if beta == 1:
         result.warnings += faults_at_draws(target, z, result)
+        if log_z is not None:
+            result.details["marks"] = to_device(marks_at(target, result), device)
     return result
 
 

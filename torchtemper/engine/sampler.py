@@ -20,7 +20,7 @@ from torchtemper.engine.assembly import announce, assemble
 from torchtemper.engine.checkpoint import TargetIdentity, layout_of
 from torchtemper.engine.context import Row, RunContext
 from torchtemper.engine.run_io import Callback, CheckpointLike, RunIO, on_host
-from torchtemper.engine.start import start_coordinates
+from torchtemper.engine.start import Earlier, start_coordinates
 from torchtemper.evaluation.evaluator import Compile
 from torchtemper.evaluation.stats import EvaluationStats
 from torchtemper.kernels.base import Kernel
@@ -106,6 +106,9 @@ class Sampler(nn.Module, ABC, Generic[State]):
     _samples_target = True
     """A finished run's draws follow the target's own density."""
 
+    _goes_on = False
+    """It takes a result as `start`, and supplies `_go_on`."""
+
     _independent = False
     """Its runs never meet, so each rank keeps its own until the end. It supplies `_regrouped`."""
 
@@ -144,7 +147,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
         n: int | None = None,
         *,
         seed: int | None = None,
-        start: Points = None,
+        start: Points | Result = None,
         checkpoint: CheckpointLike = None,
         callback: Callback = None,
         group: Group = None,
@@ -153,13 +156,14 @@ class Sampler(nn.Module, ABC, Generic[State]):
 
         Args:
             n: The number of runs or particles or, for Markov chains, of draws to keep. At least 2.
-                It may be left out if there are start points, and is then their number.
+                It may be left out if there is a `start`, and is then the number of its points.
             seed: Fixes every bit of the result, on one machine, build and number of threads. By
                 default one is drawn from PyTorch's global generator, so that `torch.manual_seed`
                 fixes it.
             start: A batch of points inside the prior's support, in the form that the likelihood
                 gets. Markov chains start at them. Samplers that anneal take them as draws from the
-                reference, so other points can make log Z wrong.
+                reference, so other points can make log Z wrong. `SMC` and `LangevinEnsemble` also
+                take an earlier `Result` of the same parameters, and go on from it as `sample` does.
             checkpoint: A path or a `Checkpoint`, for a file that the run keeps up to date. The same
                 call with the same file resumes the run.
             callback: A function that gets a dict after each level, and every two seconds during a
@@ -183,7 +187,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
         n: int | None = None,
         *,
         seed: int | None = None,
-        start: Points = None,
+        start: Points | Result = None,
         checkpoint: CheckpointLike = None,
         callback: Callback = None,
         group: Group = None,
@@ -201,19 +205,26 @@ class Sampler(nn.Module, ABC, Generic[State]):
         self.target.reread_prior()
         run_io = RunIO(type(self).__name__, self.target, self.progress, group, callback)
         with run_io.watching():
-            z = None if start is None else start_coordinates(self.target, start)
-            n = checks.whole("n", len(z) if n is None and z is not None else n, 2)
-            bound, settings = self._bind(), {"n": n, "start": z, **self._settings()}
+            earlier = self._earlier(start) if isinstance(start, Result) else None
+            z = None if start is None or earlier else start_coordinates(self.target, start)
+            given = start if earlier else z
+            n = checks.whole("n", len(given) if n is None and given is not None else n, 2)
+            bound, known_by = self._bind(), earlier.mark() if earlier else z
+            settings = {"n": n, "start": known_by, **self._settings()}
             bound[0].executor.ranks = run_io.ranks
             stream, run = run_io.open(bound[0], settings, seed, checkpoint)
             if run is None:
                 with self._context(bound, stream, 0, run_io) as context:
-                    state = self._begin(context, n, None if z is None else bound[0].from_target(z))
+                    z = None if z is None else bound[0].from_target(z)
+                    state = (
+                        self._go_on(context, n, earlier) if earlier else self._begin(context, n, z)
+                    )
                 run = Run(stream, state, replace(bound[0].stats))
                 self._keep_run(run, run_io)
             elif self._is_sharded(run, run_io):
                 run = replace(run, state=self._regrouped(run.state, run_io.ranks.own))
-        self._bound, self._run, self._io = bound, run, run_io
+        self._run, self._io = run, run_io
+        self._bound = None if self._own_path(run.state) else bound
         return self
 
     @property
@@ -337,6 +348,22 @@ class Sampler(nn.Module, ABC, Generic[State]):
     def _begin(self, context: RunContext, n: int, start: Tensor | None) -> State:
         """The state before the first level. `start` holds flat coordinates."""
 
+    def _earlier(self, result: Result) -> Earlier:
+        if not self._goes_on:
+            raise TypeError(
+                f"{type(self).__name__} cannot go on from a result, as sample, SMC and "
+                "LangevinEnsemble can. Its start is a batch of points."
+            )
+        return Earlier(self.target, result)
+
+    def _go_on(self, context: RunContext, n: int, earlier: Earlier) -> State:
+        """As `_begin`, from an earlier result."""
+        raise NotImplementedError
+
+    def _own_path(self, state: State) -> Path | None:
+        """The path of a run that does not follow the sampler's."""
+        return None
+
     @abstractmethod
     def _advance(self, context: RunContext, state: State) -> tuple[State, Row]:
         """The state one level on, and scalars for the history, `"beta"` among them.
@@ -456,8 +483,11 @@ class Sampler(nn.Module, ABC, Generic[State]):
         return result
 
     def _bind(self) -> tuple[Path, Kernel]:
+        return self._bind_to(self.path)
+
+    def _bind_to(self, path: Path) -> tuple[Path, Kernel]:
         with plain_mode(self.target.device), seeded(0, 0, self.target.device):
-            path = self.path.bind(self.target, self.compile_setting, self._compiler)
+            path = path.bind(self.target, self.compile_setting, self._compiler)
             return path, bind_kernel(self.kernel, path)
 
     def _rebound(self) -> tuple[Path, Kernel]:
@@ -471,7 +501,8 @@ class Sampler(nn.Module, ABC, Generic[State]):
                 "The target was moved during the run. Move the sampler instead, or begin again."
             )
         if self._bound is None:
-            self._bound = self._bind()
+            own = self._own_path(run.state)
+            self._bound = self._bind_to(own) if own else self._bind()
             self._bound[0].executor.ranks = self._io.ranks
         self._bound[0].stats = replace(run.tally)
         return self._bound

@@ -109,7 +109,8 @@ class Gibbs(_UserKernel):
         if not path.known_to_user:
             raise ValueError(
                 "A Gibbs update draws from the levels that you wrote it for, and those of fit_path "
-                "hold a density of its own. Use the default path, or MetropolisHastings."
+                "or start=result hold a density of their own. Use the default path, or "
+                "MetropolisHastings."
             )
         return super().bind(path, columns)
 

@@ -28,14 +28,14 @@ from torchtemper.nn.prediction.predict import (
     predict,
     sample_y,
 )
-from torchtemper.nn.priors import name_priors
+from torchtemper.nn.priors import LivePrior, name_priors
 from torchtemper.priors.space import Located
 from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Rows, Target
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import seeded, stream_of
 from torchtemper.utils.scopes import plain_mode
-from torchtemper.utils.trees import leaves
+from torchtemper.utils.trees import leaves, map_tensors
 
 Draws = WeightedSamples | Mapping[str, Tensor]
 
@@ -102,7 +102,8 @@ class ModulePosterior(Target):
         like, shapes = model.encoder.like, model.network.shapes
         with torch.inference_mode(False):
             entries = name_priors(prior, module, shapes, model.likelihood.priors(), like)
-            super().__init__(entries, chunk_size, shapes, like)
+            super().__init__(map_tensors(Tensor.detach, entries), chunk_size, shapes, like)
+        self._live = LivePrior(entries)
         self.network, self.likelihood, self._model = model.network, model.likelihood, model
         self._default_prior = prior is None
         self._unstreamed: list[Self] = []  # in a list, so that it is not registered
@@ -373,6 +374,14 @@ class ModulePosterior(Target):
         if (y := getattr(self, "y", None)) is None:
             return {}
         return {"y": self._model.in_units(y[None])[0].squeeze(tuple(range(1, y.ndim)))}
+
+    def live_prior(self) -> Any:
+        prior, like = self._live.prior or super().live_prior(), self.space.like
+        return map_tensors(lambda x: x.to(like if x.is_floating_point() else like.device), prior)
+
+    @property
+    def unsampled(self) -> list[str]:
+        return [*super().unsampled, *statistic_shapes(self.head)]
 
     def data_digest(self) -> str:
         with isolated(self.device):

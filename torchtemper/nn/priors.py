@@ -15,7 +15,7 @@ from torchtemper.priors.conditional import Conditional
 from torchtemper.priors.space import Space
 from torchtemper.utils import checks
 from torchtemper.utils.assertions import checked_ranges
-from torchtemper.utils.trees import map_tensors
+from torchtemper.utils.trees import map_tensors, tensors_in
 
 _TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
@@ -91,8 +91,18 @@ def name_priors(
     if missing := [name for name in shapes if name not in prior]:
         raise ValueError(f"The prior has no entry for {missing}. It names {list(prior)}.")
     # A prior centred on the module's own tensors must not move when they do.
-    prior = map_tensors(lambda tensor: tensor.detach().clone(), prior)
+    prior = map_tensors(Tensor.clone, prior)
     return {**{name: law for name, law in extra.items() if name not in prior}, **prior}
+
+
+class LivePrior:
+    """Holds a prior whose tensors have graphs. Those cannot be copied, so its copies are empty."""
+
+    def __init__(self, prior: Any = None) -> None:
+        self.prior = prior if any(x.requires_grad for x in tensors_in(prior)) else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LivePrior, ()
 
 
 def check_names(space: Space, needed: Collection[str]) -> None:

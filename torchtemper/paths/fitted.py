@@ -16,6 +16,9 @@ from torchtemper.targets.inspection import GradientSupport, gradient_support_of
 from torchtemper.utils import checks
 from torchtemper.utils.trees import map_tensors, sum_each
 
+PRIOR_SHARE = 0.03
+"""Of a defensive mixture (Hesterberg 1995): it bounds the weights at a cost of 3%."""
+
 _NEGLIGIBLE = 40.0  # nats
 
 

@@ -9,7 +9,7 @@ Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers,
 https://doi.org/10.1111/j.1467-9868.2006.00553.x
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from torch import Tensor
@@ -19,15 +19,20 @@ from torchtemper.annealing.checks import annealing_faults
 from torchtemper.annealing.pilot import Plan, explore, make_plan, pilot_size
 from torchtemper.annealing.step import RESAMPLE_BELOW, anneal, begin, evidence, support_row
 from torchtemper.batch.samplers import BatchAnnealing
+from torchtemper.diagnostics.mass import MassCheck
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.sampler import Row, one_start_each
+from torchtemper.engine.start import Earlier, full_run_note
 from torchtemper.evaluation.evaluator import Compile
+from torchtemper.families.mixture import Mixture
 from torchtemper.kernels.base import Kernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.population import Population
 from torchtemper.paths.schedules import AdaptiveSchedule, Schedule, as_schedule
+from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
 from torchtemper.samplers.base import CheckedSampler
+from torchtemper.search.restart import RestartPath, restart_sampler
 from torchtemper.serialization.records import record
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.targets.base import Target
@@ -39,12 +44,18 @@ _THRESHOLDS = {"never": 0.0, "adaptive": RESAMPLE_BELOW, "always": 1.0}
 @record("smc")
 @dataclass(frozen=True, eq=False)
 class SMCState:
-    """With an adaptive schedule, `plan.betas` are only the pilot's."""
+    """With an adaptive schedule, `plan.betas` are only the pilot's.
+
+    Attributes:
+        fit: The reference of a run that goes on from an earlier result.
+    """
 
     plan: Plan
     population: Population
     beta: float = 0.0
     level: int = 0
+    fit: Mixture | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 class SMC(CheckedSampler[SMCState]):
@@ -54,8 +65,9 @@ class SMC(CheckedSampler[SMCState]):
     counting the particles that descend from one first draw as one point.
 
     In the call, `n` is the number of particles. Start points stand for independent draws from the
-    reference. The result's `details` hold `"pareto_k"`, and `"families"`, the effective number of
-    first draws that still have descendants.
+    reference. Given an earlier `Result` as `start`, it anneals from a fit to that, unless the
+    posterior has moved far or gained a mode. The result's `details` hold `"pareto_k"`, and
+    `"families"`, the effective number of first draws that still have descendants.
 
     Del Moral, Doucet and Jasra (2006), *Sequential Monte Carlo samplers*,
     https://doi.org/10.1111/j.1467-9868.2006.00553.x
@@ -70,6 +82,8 @@ class SMC(CheckedSampler[SMCState]):
             mix.
         check_mass, compile, progress: As in `Sampler`.
     """
+
+    _goes_on = True
 
     def __init__(
         self,
@@ -114,6 +128,28 @@ class SMC(CheckedSampler[SMCState]):
             plan = make_plan(context, self.schedule, n)
         return SMCState(plan, population)
 
+    def _earlier(self, result: Result) -> Earlier:
+        earlier = super()._earlier(result)
+        if type(self.path) is not GeometricPath:
+            raise ValueError("A result as start sets the path, which then cannot be given too.")
+        return earlier
+
+    def _go_on(self, context: RunContext, n: int, earlier: Earlier) -> SMCState:
+        context.reserve(n)
+        made = restart_sampler(context, earlier, self.kernel, pilot_size(n))
+        if isinstance(made, str):
+            return replace(self._begin(context, n, None), notes=[full_run_note(made)])
+        plan = make_plan(made.context, self.schedule, n, made.run)
+        notes = ["Annealed from a fit to the earlier result."]
+        return SMCState(plan, begin(made.context, n), fit=made.fit, notes=notes)
+
+    def _check_mass(self, context: RunContext, state: SMCState, result: Result) -> MassCheck:
+        """A run from a fit has searched for modes already."""
+        return MassCheck() if state.fit else super()._check_mass(context, state, result)
+
+    def _own_path(self, state: SMCState) -> Path | None:
+        return None if state.fit is None else RestartPath(state.fit)
+
     def _advance(self, context: RunContext, state: SMCState) -> tuple[SMCState, Row]:
         population, table = state.population, state.plan.table
         if isinstance(self.schedule, AdaptiveSchedule):
@@ -126,7 +162,7 @@ class SMC(CheckedSampler[SMCState]):
         level = anneal(context, population, beta, table.at(beta), moves, self._threshold, evidence)
         row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
         row |= support_row(context.path, level.population, state.beta)
-        return SMCState(state.plan, level.population, beta, state.level + 1), row
+        return replace(state, population=level.population, beta=beta, level=state.level + 1), row
 
     def _on_batch(self) -> BatchAnnealing:
         return BatchAnnealing(self, self.schedule, {}, self._threshold, self.moves)
@@ -151,6 +187,7 @@ class SMC(CheckedSampler[SMCState]):
             beta=state.beta,
             details={"families": population.families, "pareto_k": k},
         )
+        result.notes += state.notes
         result.warnings += self._poor_step(log_weights.new_tensor(history.get("ess", [n])), n)
         result.warnings += diagnostics.heavy_tail(k, log_weights)
         if any(history.get("resampled", [])):

@@ -70,6 +70,8 @@ class TMCMC(SMC):
 
     schedule: AdaptiveSchedule
 
+    _goes_on = False
+
     def __init__(
         self,
         target: Target,

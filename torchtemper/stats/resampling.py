@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtemper.stats.weights import log_mean_exp
-from torchtemper.utils.precision import to_float64
+from torchtemper.utils.precision import to_float64, to_like
 
 
 def systematic(weights: Tensor, n: int, generator: Generator) -> Tensor:
@@ -36,3 +36,12 @@ def rejection_control(
     chance = torch.rand(len(log_weights), generator=generator, device=generator.device)
     kept = (to_float64(chance) < (log_weights - floor).exp()).nonzero()[:, 0]
     return kept.to(generator.device), log_weights[kept].maximum(floor)
+
+
+def evenly(weights: Tensor, n: int) -> Tensor:
+    """The `[..., n]` rows at evenly spaced shares of `[..., m]` weights, with no randomness."""
+    shares = to_like((torch.arange(n, device=weights.device) + 0.5) / n, weights)
+    rows = torch.searchsorted(
+        weights.cumsum(-1), shares.expand(*weights.shape[:-1], n).contiguous()
+    )
+    return rows.clamp(max=weights.shape[-1] - 1)

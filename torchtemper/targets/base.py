@@ -138,6 +138,15 @@ class Target(nn.Module, ABC):
         ]
         return map_leaves(lambda *each: torch.cat(each), *parts)
 
+    @property
+    def unsampled(self) -> list[str]:
+        """The names in a result's draws that are no parameters."""
+        return [*self.entries.fixed, *self.entries.derived]
+
+    def live_prior(self) -> Any:
+        """The prior as the user gave it, whose tensors may require gradients."""
+        return self._prior[0]
+
     def reread_prior(self) -> None:
         """If the prior has been edited since it was read, read it again. Each run starts so."""
         if self.space.written is self.space and difference(self._read, self._reading(), _EDITED):

@@ -30,6 +30,7 @@ _BATCH_ELEMENTS = 2**22  # coordinates in one batch, which bounds the memory tha
 _STEP_LENGTH = 0.25  # the sd of a level's log weight factors, short enough for one move to follow
 _LEAST_LEVELS = 6  # so that every draw is moved several times
 _USUAL_DRAWS = 4096  # enough for posterior quantiles, and taken if they cost little
+_THRIFTY_EVALUATIONS = 2048  # in their place, which leave enough draws to go on from again
 _QUICK_WORK = 2**27  # tensor elements, about a second of one core, for draws that are not needed
 _FREE_BATCHES = 2  # likewise, to bound the size of the result
 _GRADIENT_FREE_COST = 0.5  # of an evaluation that takes no gradient
@@ -105,6 +106,7 @@ def run_batches(
     (least, most), price = route.draws, _GRADIENT_FREE_COST if route.table is None else route.cost
     quick = _QUICK_WORK * width / call.path.work if route.table is None else math.inf
     free = min(call.spent / price, most, max(quick, _USUAL_DRAWS), _FREE_BATCHES * batch)
+    free = free if call.preset.thrift == 1 else min(free, _THRIFTY_EVALUATIONS / route.cost)
     needed = route.variance * max(MARGIN / call.tolerance**2, _LEAST_EFFECTIVE)
     wanted = max(needed, 0 if route.earlier else free, least, _LEAST_DRAWS)
     while True:

@@ -122,6 +122,7 @@ def run(found: Findings, started: _Started) -> Estimate | None:
     cheap = min(
         _CHEAP_COST * before / cost, _CHEAP_DRAWS / len(starts), _CHEAP_ELEMENTS / starts.numel()
     )
+    cheap = cheap if call.preset.thrift == 1 else 0
     keep = partial(_with_log_ratios, context, started.proposal)
     while (bridge := _bridge(chains.kept)) is not None and not _is_unsound(bridge):
         made = len(chains.kept)

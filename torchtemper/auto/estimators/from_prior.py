@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from torchtemper.auto.estimators.base import Estimate
 from torchtemper.auto.estimators.batches import Route, run_batches
-from torchtemper.auto.explore.findings import Findings
+from torchtemper.auto.explore.findings import PRIOR, Findings
 from torchtemper.auto.explore.pilots import pilot_from_prior
 from torchtemper.auto.proposals.base import Proposal
 
 
 def applies(found: Findings, proposal: Proposal | None) -> bool:
-    return found.pilot.finished
+    return found.pilot.finished and found.origin == PRIOR
 
 
 def pilot(found: Findings, proposal: Proposal | None) -> Route | None:

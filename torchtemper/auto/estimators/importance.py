@@ -82,7 +82,8 @@ def _reverse_log_weights(found: Findings, proposal: Proposal) -> Tensor:
     Some come from the annealing from the prior and owe nothing to it. The others are its own, moved
     on by the kernel into whatever tails and ridges that can reach.
     """
-    context, count = proposal.context(proposal.brief_path), min(2 * found.call.size, _CHECK_CHAINS)
+    call, context = found.call, proposal.context(proposal.brief_path)
+    count = min(2 * call.size, _CHECK_CHAINS // call.preset.thrift)
 
     def check() -> Tensor:
         picks = systematic(normalize(proposal.log_weights), count, context.generator)

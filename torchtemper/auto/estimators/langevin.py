@@ -6,12 +6,14 @@ from dataclasses import replace
 from torchtemper.auto.budget import FEW_DIMENSIONS
 from torchtemper.auto.call import SampleCall
 from torchtemper.engine.run_io import on_host
+from torchtemper.engine.start import Earlier
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.result import Result
 from torchtemper.samplers.langevin import run
 from torchtemper.samplers.langevin.chains import Conditions, advance
 from torchtemper.samplers.langevin.density import EnsemblePath
 from torchtemper.samplers.langevin.plan import CHAINS, EnsemblePlan, make_plan
+from torchtemper.samplers.langevin.restart import go_on
 from torchtemper.samplers.langevin.starts import chains_at_prior_scale
 from torchtemper.utils.precision import host_float64, to_device
 from torchtemper.utils.randomness import seeded
@@ -57,8 +59,8 @@ def ensemble_rate(call: SampleCall) -> float:
     return evaluations / seconds
 
 
-def run_ensemble(call: SampleCall) -> Result:
-    """Approximate draws, from any start points and from fresh weights.
+def run_ensemble(call: SampleCall, earlier: Earlier | None = None) -> Result:
+    """Approximate draws, from any start points and fresh weights, or from an `earlier` result.
 
     It takes what is left of a given budget, or else no more than `LangevinEnsemble` would.
     """
@@ -69,10 +71,12 @@ def run_ensemble(call: SampleCall) -> Result:
     plan = _plan_within(call, budget)
 
     def first() -> _State:
+        if earlier is not None:
+            return go_on(context, plan, 1.0, earlier), []
         return run.begin(context, plan, 1.0, start), []
 
     def level(state: _State, done: int) -> _State | None:
-        if done == plan.levels:
+        if done == state[0].plan.levels:
             return None
         ensemble, row = run.sample_level(context, state[0])
         context.report("sampling", ensemble.share_done, row)

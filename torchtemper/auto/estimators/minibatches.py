@@ -12,6 +12,7 @@ from torchtemper.auto.budget import FEW_DIMENSIONS
 from torchtemper.auto.feasibility import is_linear, may_be_out_of_reach
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.run_io import RunIO
+from torchtemper.engine.start import Earlier, full_run_note
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.nn.forward.batch_norm import lacks_statistics
 from torchtemper.nn.module import ModulePosterior
@@ -23,6 +24,7 @@ from torchtemper.samplers.minibatch.chain import Chain, Recipe
 from torchtemper.samplers.minibatch.loss import Loss
 from torchtemper.samplers.minibatch.prior import is_hierarchical
 from torchtemper.samplers.minibatch.rate import find_rate, first_rate
+from torchtemper.samplers.minibatch.restart import go_on
 from torchtemper.samplers.minibatch.run import require_room, run_chains
 from torchtemper.samplers.minibatch.starts import own_start
 from torchtemper.targets.base import Rows, Target
@@ -80,7 +82,7 @@ def sample_minibatches(
     path: Path,
     run_io: RunIO,
     generator: Generator,
-    start: Tensor | None,
+    start: Tensor | Earlier | None,
     limits: Limits,
     ess: float | None,
 ) -> tuple[Result, int]:
@@ -92,7 +94,7 @@ def sample_minibatches(
     is_cool = not (is_hierarchical(target.space, target.network.shapes) or is_linear(target))
     recipe = Recipe(
         Loss(target, is_cool),
-        own_start(target) if start is None else start,
+        start if isinstance(start, Tensor) else own_start(target),
         None if is_cool else 1.0,
         int(torch.randint(2**61, (), generator=generator, device=generator.device)),
     )
@@ -105,11 +107,18 @@ def sample_minibatches(
             deadline = limits.began + _OVERTIME * limits.seconds
         draws = max(plan.default_draws(target, budget), math.ceil(ess or 0))
         require_room(target, min(draws, budget // 2))
-        rate = find_rate(context, recipe, plan.trial_steps(budget // size))
-        left = budget - path.stats.evaluations
-        chains = plan.make_plan(target, left, draws, len(recipe.starts), size)
-        state = run_chains(context, recipe, chains, rate, deadline)
-        result = report.result_of(recipe, chains, rate, state, "sample")
+        made = None
+        if isinstance(start, Earlier):
+            made = go_on(context, recipe, start, budget, draws, deadline)
+        if isinstance(made, Result):
+            result = made
+        else:
+            rate = find_rate(context, recipe, plan.trial_steps(budget // size))
+            left = budget - path.stats.evaluations
+            chains = plan.make_plan(target, left, draws, len(recipe.starts), size)
+            state = run_chains(context, recipe, chains, rate, deadline)
+            result = report.result_of(recipe, chains, rate, state, "sample")
+            result.notes[:0] = [full_run_note(made)] if made else []
     finally:
         target.close_workers()
     result.evaluations = path.stats.evaluations

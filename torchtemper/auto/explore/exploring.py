@@ -7,6 +7,7 @@ from torchtemper.auto.call import SampleCall
 from torchtemper.auto.explore.angles import with_circles_opened
 from torchtemper.auto.explore.basins import with_valley_test
 from torchtemper.auto.explore.findings import AGREEING_STARTS, Findings
+from torchtemper.auto.explore.from_fit import with_laplace_start
 from torchtemper.auto.explore.hidden_modes import (
     laplace_allowance,
     lbfgs_steps,
@@ -27,6 +28,7 @@ FURTHER_SEARCHES = [
     with_screening,
     with_copied_modes,
     with_circles_opened,
+    with_laplace_start,
     reparameterized,
     with_valley_test,
 ]

@@ -9,6 +9,8 @@ from torchtemper.auto.call import SampleCall
 from torchtemper.auto.explore.pilots import Pilot
 from torchtemper.search.optima import ModeSearch
 
+PRIOR = "the prior"
+
 AGREEING_STARTS = 3
 """Optimisations that must end in a mode before it is believed."""
 
@@ -25,7 +27,7 @@ class Findings(ModeSearch):
     """Everything here is in the coordinates of `call`.
 
     Attributes:
-        pilot: The annealing from the prior.
+        pilot: The annealing from `origin`.
         cloud: Posterior draws if that finished, folded like the modes.
         starts: How many points were optimised.
         searched: How many were looked at for a mode.
@@ -45,6 +47,7 @@ class Findings(ModeSearch):
     funnel: tuple[str, ...] = ()
     valley: bool = False
     second: tuple[float, float] | None = None
+    origin: str = PRIOR
 
     @property
     def incomplete(self) -> bool:

@@ -56,6 +56,7 @@ def with_screening(found: Findings) -> Findings:
     count = min(_SCREENING_RANGE[1], elements, call.left // _SCREENING_PARTS)
     if not (call.smooth and found.modes) or found.incomplete or count < _SCREENING_RANGE[0]:
         return found
+    count = max(_SCREENING_RANGE[0], count // call.preset.thrift)
     context = call.context(stage="climbing")
 
     def search() -> Particles:

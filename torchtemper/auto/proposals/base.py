@@ -17,14 +17,16 @@ from torchtemper.kernels import metric
 from torchtemper.kernels.base import Tuning
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.paths.base import Path
-from torchtemper.paths.fitted import FittedPath, defended_log_prob, with_compiled_target
+from torchtemper.paths.fitted import (
+    PRIOR_SHARE,
+    FittedPath,
+    defended_log_prob,
+    with_compiled_target,
+)
 from torchtemper.paths.particles import Particles
 from torchtemper.search.symmetry import FoldedPath
 from torchtemper.stats.weights import effective_size, log_mean_exp
 from torchtemper.utils.precision import to_float64
-
-PRIOR_SHARE = 0.03
-"""Of a defensive mixture (Hesterberg 1995): it bounds the weights at a cost of 3%."""
 
 GOOD_EFFICIENCY = 0.6
 """A better fit could then save no more than 40% of the draws."""
@@ -86,7 +88,8 @@ class Proposal:
         if found.symmetry.layers:
             path = FoldedPath(density, found.symmetry, PRIOR_SHARE)
         brief = with_compiled_target(path := call.bind(path), call.path)
-        n = max(_TRIAL_DRAWS[0], min(_TRIAL_DRAWS[1], call.left // _TRIAL_PARTS))
+        most = _TRIAL_DRAWS[1] // (call.preset.thrift if call.target.dim <= FEW_DIMENSIONS else 1)
+        n = max(_TRIAL_DRAWS[0], min(most, call.left // _TRIAL_PARTS))
 
         def draw() -> tuple[Tensor, Tensor]:
             particles, log_weights = brief.start(brief.draw(n))

@@ -55,7 +55,7 @@ def densities(
         yield from itertools.repeat(_padded(_of_path(context), target.space))
         return
     split, batch_size = RowSplit(target.n_rows, held_out), plan.batch_size
-    calls = plan.gradients * math.ceil((batch_size or split.training) / target.row_chunk_size)
+    calls = plan.calls * math.ceil((batch_size or split.training) / target.row_chunk_size)
     row_gradient = RowGradient(target, path.executor, like[:, : target.dim], calls)
     is_fresh = batch_size is not None and target.is_random
 

@@ -32,6 +32,7 @@ class EnsemblePlan:
         n: The draws to keep, of all chains together.
         adam_steps: Those of optimisation, which only modules take.
         warmup_levels, levels: Those before draws are kept, and those after.
+        full_gradients: Those of the full run that a short one stands for, if it does.
     """
 
     n: int
@@ -42,6 +43,7 @@ class EnsemblePlan:
     levels: int
     batch_size: int | None
     energy_variance: float
+    full_gradients: int = 0
 
     @property
     def steps(self) -> int:
@@ -52,6 +54,11 @@ class EnsemblePlan:
         """Of one chain, unless a temperature is sought. Each new density takes one more."""
         more = (self.warmup_levels + self.levels) * (self.tuned_steps if self.batch_size else 1)
         return 1 + self.adam_steps + 2 * self.steps + more
+
+    @property
+    def calls(self) -> int:
+        """The gradients that must repay compiling. Refits come in rounds, which share the code."""
+        return self.full_gradients or self.gradients
 
     @property
     def tuning_period(self) -> int:

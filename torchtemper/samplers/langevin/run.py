@@ -28,6 +28,7 @@ class Ensemble:
     plan: EnsemblePlan
     warm: WarmupState
     draws: list[Tensor] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def share_done(self) -> float:
@@ -38,8 +39,12 @@ def begin(
     context: RunContext, plan: EnsemblePlan, temperature: float | None, start: Tensor | None
 ) -> Ensemble:
     """Optimise and warm up. A `temperature` of None is chosen on held-out rows."""
-    context.reserve(plan.chains, plan.n + plan.chains * _POINTS_A_CHAIN // 2)
+    reserve(context, plan)
     return Ensemble(plan, warm_up(context, plan, temperature, start))
+
+
+def reserve(context: RunContext, plan: EnsemblePlan) -> None:
+    context.reserve(plan.chains, plan.n + plan.chains * _POINTS_A_CHAIN // 2)
 
 
 def sample_level(context: RunContext, state: Ensemble) -> tuple[Ensemble, Row]:
@@ -47,7 +52,8 @@ def sample_level(context: RunContext, state: Ensemble) -> tuple[Ensemble, Row]:
     conditions = Conditions(warm.temperature, plan.energy_variance, warming=False)
     kept = plan.kept_steps(len(state.draws))
     chains, draws, row = advance(context, plan, warm.chains, conditions, kept)
-    return Ensemble(plan, replace(warm, chains=chains), [*state.draws, draws]), {"beta": 1.0, **row}
+    state = replace(state, warm=replace(warm, chains=chains), draws=[*state.draws, draws])
+    return state, {"beta": 1.0, **row}
 
 
 def result_of(
@@ -71,7 +77,7 @@ def result_of(
         target, method, report.z, equal, ess=report.ess, groups=report.groups, details=details
     )
     result.warnings += report.warnings + steps_undone(history.get("undone", []))
-    result.notes += _notes(plan, warm)
+    result.notes += state.notes + _notes(plan, warm)
     return result
 
 

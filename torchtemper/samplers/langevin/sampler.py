@@ -11,13 +11,15 @@ from torch import Tensor
 from torchtemper.annealing.chains import count_chains
 from torchtemper.diagnostics.mass import MassCheck
 from torchtemper.engine.context import Row, RunContext
+from torchtemper.engine.start import Earlier
 from torchtemper.evaluation.evaluator import Compile
 from torchtemper.nn.module import ModulePosterior
 from torchtemper.result import Result
 from torchtemper.samplers.base import CheckedSampler
 from torchtemper.samplers.langevin import run
 from torchtemper.samplers.langevin.density import EnsemblePath
-from torchtemper.samplers.langevin.plan import CHAINS, ENERGY_VARIANCE, make_plan
+from torchtemper.samplers.langevin.plan import CHAINS, ENERGY_VARIANCE, EnsemblePlan, make_plan
+from torchtemper.samplers.langevin.restart import go_on
 from torchtemper.samplers.langevin.temperature import rows_to_hold_out
 from torchtemper.targets.base import Target
 from torchtemper.utils import checks
@@ -32,7 +34,8 @@ class LangevinEnsemble(CheckedSampler[run.Ensemble]):
     A module's chains start from its own weights, or from `start`, and from fresh initialisations,
     all optimised by Adam. Those of any other smooth target start at `start`, or where a short
     annealing ends. In the call, `n` is the number of draws to keep, and draw `i` belongs to chain
-    `i % chains`.
+    `i % chains`. Given an earlier `Result` as `start`, a module's chains go on from its last draws
+    for a sixth of the steps, unless the posterior has moved far.
 
     Sommer, Robnik, Nozadze, Seljak and Rügamer (2025), *Microcanonical Langevin ensembles*,
     https://arxiv.org/abs/2502.06335
@@ -65,6 +68,8 @@ class LangevinEnsemble(CheckedSampler[run.Ensemble]):
         (2.0, None)
     """
 
+    _goes_on = True
+
     def __init__(
         self,
         target: Target,
@@ -95,13 +100,18 @@ class LangevinEnsemble(CheckedSampler[run.Ensemble]):
             )
 
     def _begin(self, context: RunContext, n: int, start: Tensor | None) -> run.Ensemble:
+        return run.begin(context, self._plan(context, n, start), self.temperature, start)
+
+    def _go_on(self, context: RunContext, n: int, earlier: Earlier) -> run.Ensemble:
+        return go_on(context, self._plan(context, n, None), self.temperature, earlier)
+
+    def _plan(self, context: RunContext, n: int, start: Tensor | None) -> EnsemblePlan:
         if obstacle := context.path.gradient_support.obstacle:
             raise ValueError(
                 f"LangevinEnsemble needs gradients, but {obstacle}. Use sample or MCMC."
             )
         chains = self._count_chains(n, start)
-        plan = make_plan(self.target, n, chains, self.steps, self.batch_size, self.energy_variance)
-        return run.begin(context, plan, self.temperature, start)
+        return make_plan(self.target, n, chains, self.steps, self.batch_size, self.energy_variance)
 
     def _advance(self, context: RunContext, state: run.Ensemble) -> tuple[run.Ensemble, Row]:
         return run.sample_level(context, state)

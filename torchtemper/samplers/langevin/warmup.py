@@ -54,7 +54,14 @@ def warm_up(
     if temperature is None:
         warm = WarmupState(*best_temperature(context, plan, warm.chains))
         levels = math.ceil(levels / 2)
-    highest = max(_FIRST_ENERGY_VARIANCE, plan.energy_variance)
+    return settle(context, plan, warm, levels, max(_FIRST_ENERGY_VARIANCE, plan.energy_variance))
+
+
+def settle(
+    context: RunContext, plan: EnsemblePlan, warm: WarmupState, levels: int, highest: float
+) -> WarmupState:
+    """The chains after so many levels, whose energy variance falls from `highest` to the plan's."""
+    target = context.path.target
 
     def level(warm: WarmupState, done: int) -> WarmupState | None:
         if done == levels:

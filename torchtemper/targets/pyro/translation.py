@@ -82,6 +82,17 @@ class PyroPosterior(Posterior):
         points |= {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return {name: points[name] for name in self._kept}
 
+    @property
+    def unsampled(self) -> list[str]:
+        return [name for name in self._kept if name not in self._program.example]
+
+    def live_prior(self) -> Any:
+        names = list(self._program.example)
+        return {
+            name: Dependent(names[:i], functools.partial(_dist, self._program, name))
+            for i, name in enumerate(names)
+        }
+
     def pointwise_log_likelihood(self, points: Points) -> dict[str, Tensor]:
         latent = {name: points[name] for name in self._program.example}
         return over_points(functools.partial(_pointwise, self._program), latent)
