@@ -39,6 +39,13 @@ def hierarchy():
     return tt.Posterior(prior, lambda p: Normal(p["x"], 1.0).log_prob(DATA).sum(1)), truth
 
 
+def funnel():
+    def log_prob(x):
+        return Normal(0.0, 1.5).log_prob(x[:, 0]) + Normal(0.0, x[:, 0].exp()).log_prob(x[:, 1])
+
+    return tt.Density(log_prob, Normal(torch.zeros(2), 2.0)), 0.0
+
+
 def simulator():
     """Two modes, so that the try with few particles gives way to another."""
 
@@ -90,6 +97,7 @@ RUNS = {
     ),
     "weighting": Run(rates, "estimating", 2, {"ess": 20_000, "max_evaluations": 45_000}),
     "weighting-recentred": Run(hierarchy, "estimating", 1, releases=BOTH),
+    "mapped": Run(funnel, "climbing", 10, {"max_evaluations": 400_000}),
     "second-try": Run(simulator, "estimating", 1, {"max_evaluations": 30_000}),
     "bridging": Run(
         lambda: rates(17, 1.0), "estimating", 1, {"max_evaluations": 255_000, "tolerance": 0.1}

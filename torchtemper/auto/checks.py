@@ -1,6 +1,7 @@
 """Checks of an estimate against all else that its attempt saw. Each gives a list of warnings."""
 
 import math
+from functools import partial
 
 import torch
 
@@ -11,6 +12,7 @@ from torchtemper.auto.proposals.base import PRIOR_SHARE
 from torchtemper.auto.trace import Trace
 from torchtemper.diagnostics import funnel
 from torchtemper.priors.joint import Joint
+from torchtemper.search.short_tails import short_tails
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
 
@@ -30,7 +32,8 @@ def doubts_of(trace: Trace) -> list[str]:
     if (estimate := trace.estimate) is None:
         return trace.doubts_of_look
     own = [unseen_modes, _prior_in_doubt] if estimate.from_proposal else [_unreached_modes]
-    doubts = [doubt for check in [_pilot_higher, *own] for doubt in check(trace.found, estimate)]
+    checks = [_pilot_higher, *own, _short_tails]
+    doubts = [doubt for check in checks for doubt in check(trace.found, estimate)]
     return trace.doubts_of_look + doubts
 
 
@@ -105,6 +108,15 @@ def _unreached_modes(found: Findings, estimate: Estimate) -> list[str]:
         for mode in found.modes
         if mode.hits >= AGREEING_STARTS and mode.log_mass > least
     ][:1]
+
+
+def _short_tails(found: Findings, estimate: Estimate) -> list[str]:
+    call, context = found.call, found.call.context()
+    if not call.smooth or found.symmetry.layers or context.skipped("short tails"):
+        return []
+    weights, ess = estimate.log_weights.softmax(0), estimate.details["families"]
+    draws = estimate.z, weights, float(ess), estimate.log_z
+    return context.once("short tails", partial(short_tails, context, *draws, found.modes))
 
 
 def _funnel(found: Findings, estimate: Estimate) -> list[str]:

@@ -16,7 +16,7 @@ from torchtemper.evaluation.evaluator import Compile
 from torchtemper.paths.base import Path
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.priors.centring import Centrings, RecentredSpace, non_centred
-from torchtemper.priors.coupling import CoupledSpace, Coupling
+from torchtemper.priors.coupling import CoupledSpace, Layer
 from torchtemper.priors.opened import OpenedSpace
 from torchtemper.search.symmetry import FoldedPath, Symmetry, has_symmetry
 from torchtemper.targets.base import Target
@@ -99,14 +99,14 @@ def _fit(call: SampleCall) -> tuple[Path, str | None]:
         doubt = "the search for modes is not complete"
     elif not found.can_fit:
         doubt = "no two optimisations agree on the highest mode, and annealing gave too little"
-    coupling = None
+    layers = list[Layer]()
     if isinstance(space, CoupledSpace):
-        coupling, space = space.coupling, space.inner
+        layers, space = space.layers, space.inner
     centres = None
     if isinstance(space, OpenedSpace):
         centres, space = space.centres, space.inner
     centrings = space.centrings if isinstance(space, RecentredSpace) else {}
-    return ReferencePath(fit, found.symmetry, centrings, coupling, centres), doubt
+    return ReferencePath(fit, found.symmetry, centrings, layers, centres), doubt
 
 
 class ReferencePath(FoldedPath):
@@ -120,11 +120,11 @@ class ReferencePath(FoldedPath):
         fit: Density,
         symmetry: Symmetry,
         centrings: Centrings,
-        coupling: Coupling | None,
+        layers: list[Layer],
         centres: Tensor | None = None,
     ) -> None:
         super().__init__(fit, symmetry, PRIOR_SHARE)
-        self.centrings, self.coupling = centrings, coupling
+        self.centrings, self.layers = centrings, layers
         self.centres = centres
 
     def bind(self, target: Target, *arguments: Any, **named: Any) -> Self:
@@ -141,8 +141,8 @@ class ReferencePath(FoldedPath):
             space = RecentredSpace(space, space.adopt(self.centrings))
         if self.centres is not None:
             space = OpenedSpace(space, self.centres)
-        if self.coupling is not None:
-            space = CoupledSpace(space, self.coupling)
+        if self.layers:
+            space = CoupledSpace(space, self.layers)
         view = target if space is target.space else with_space(target, space)
         return super().bind(view, *arguments, **named)
 

@@ -89,7 +89,7 @@ def _rewritten(head: Stage, stages: list[Stage], gradient_free: bool) -> list[St
         "batches": [stage["state"] for stage in cut if stage["name"] == "batch" and stage["done"]],
         "mark": cut[0]["given"][-1][-1] if cut else None,
     }
-    kept = explored + last
+    kept = [*map(_with_layers, explored), *last]
     if kept[-1]["name"] == "sampling: chains":
         kept[-1] = _as_chains(kept[-1], kept[-2]["state"][1])
     return [head | {"state": held}, *kept]
@@ -114,6 +114,13 @@ def _draws(stages: list[Stage]) -> Iterator[tuple[Tensor, Tensor]]:
             yield state["population"]["particles"]["z"], state["population"]["log_weights"]
         elif isinstance(state, dict) and "reverse" in state and state["z"]:
             yield torch.cat(state["z"]), torch.zeros_like(torch.cat(state["reverse"]))
+
+
+def _with_layers(stage: Stage) -> Stage:
+    """A learned map was a single coupling."""
+    if stage["name"] != "fitting: coupling":
+        return stage
+    return stage | {"name": "fitting: map", "state": stage["state"] and [stage["state"]]}
 
 
 def _as_chains(stage: Stage, tuning: Any) -> Stage:

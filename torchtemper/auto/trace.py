@@ -15,6 +15,7 @@ from torchtemper.auto.proposals import peaks
 from torchtemper.auto.proposals.base import Proposal, outsize_draw
 from torchtemper.auto.proposals.trials import Fit, Trials
 from torchtemper.families.mixture import scales_of
+from torchtemper.priors.coupling import CoupledSpace
 from torchtemper.search.past_posterior import Look
 from torchtemper.utils.precision import to_like
 
@@ -124,5 +125,6 @@ def _notes_on_exploring(found: Findings) -> Iterator[str]:
         f"Searched from {found.searched:,} draws, so a mode whose basin holds less than about "
         f"{_SURE_VISITS / found.searched:.1g} of the prior could have been missed."
     )
-    if found.funnel:
-        yield f"Reparametrised a funnel whose width depends on {', '.join(found.funnel)}."
+    if isinstance(space := found.call.target.space, CoupledSpace):
+        shapes = dict.fromkeys(layer.straightens for layer in space.layers)
+        yield f"Learned a map that straightens {' and '.join(shapes)}."

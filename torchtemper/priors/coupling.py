@@ -1,16 +1,13 @@
-"""Coordinates that straighten a funnel which the prior does not declare.
+"""A learned map, in whose coordinates the posterior is nearer to normal: layers of two kinds.
 
-A few coordinates h set the scale of all the others, x. With features F(h), the new coordinates are
-h itself and
-
-    v = (W x - b) exp(-F C) - F A,
-
-which is one affine coupling layer (Dinh and others 2017, https://arxiv.org/abs/1605.08803). It is
-exact for Neal's funnel. W finds the directions that narrow, such as a group's distance from the
-mean of all groups. Any W, b, C and A leave the posterior and Z as they are.
+In each, a few linear functions h of the point stay as they are, and decide how the rest is moved.
+So each is a coupling layer (Dinh and others 2017, https://arxiv.org/abs/1605.08803), whose inverse
+and determinant are known. Any values in them leave the posterior and Z as they are.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,18 +17,65 @@ from torchtemper.priors.space import Located, Space
 from torchtemper.serialization.records import record
 
 _REACH = 8.0  # standard deviations of h beyond which the scales stay as they are, and finite
+_SHEAR_REACH = 1e3  # likewise for shifts, which must follow a ridge far beyond the draws
+
+
+@record("shear")
+@dataclass(frozen=True, eq=False)
+class Shear:
+    """Straightens a ridge: v = z - F(h) S, where h = (z - `loc`) `directions`.
+
+    F is `shear_features`. The rows of S, the `shifts`, leave h as it is, so volume is kept.
+    """
+
+    straightens = "a curved ridge"
+
+    loc: Tensor
+    directions: Tensor
+    knots: Tensor
+    shifts: Tensor
+
+    def __call__(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """z of `[n, dim]` coordinates v, and the log determinant of that map."""
+        return v + self._shift(v), torch.zeros_like(v[:, 0])
+
+    def inverse(self, z: Tensor) -> Tensor:
+        return z - self._shift(z)
+
+    def with_gradient(self, z: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """v, and the gradient there of its log density, from those of z."""
+        shift, slopes = torch.autograd.functional.vjp(self._shift, z, gradient)
+        return z - shift, gradient + slopes
+
+    def _shift(self, z: Tensor) -> Tensor:
+        return shear_features((z - self.loc) @ self.directions, self.knots) @ self.shifts
+
+
+def shear_features(h: Tensor, knots: Tensor) -> Tensor:
+    """All products of two of `[n, r]` h, and a cubic spline in each that is quadratic outside."""
+    h = h.clamp(-_SHEAR_REACH, _SHEAR_REACH)[:, :, None]
+    products = (h * h.mT).flatten(1)
+    if not len(knots):
+        return products
+    cubes = (h - knots).relu().pow(3)
+    return torch.cat([products, (cubes[..., :-1] - cubes[..., 1:]).flatten(1)], 1)
 
 
 @record("coupling")
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The map above, on coordinates that are first standardised by `loc` and `scale`.
+    """Straightens a funnel: v = (W x - b) exp(-F(h) C) - F(h) A, which is exact for Neal's.
+
+    x is z, standardised by `loc` and `scale`. W finds the directions that narrow, such as a group's
+    distance from the mean of all groups, and h is some columns of W x.
 
     Attributes:
-        columns: Those of h. In them W is the identity, and b, C and A are zero.
+        columns: Those of h. In them b, C and A are zero.
         mixing: W, or None for the identity.
         apex, log_scales, shifts: b, C and A.
     """
+
+    straightens = "a funnel"
 
     columns: Tensor
     loc: Tensor
@@ -41,15 +85,28 @@ class Coupling:
     log_scales: Tensor
     shifts: Tensor
 
+    def __call__(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        (unmixing, log_det), basis = self.linear_part, _features(v.index_select(1, self.columns))
+        log_scales = basis @ self.log_scales
+        x = (v + basis @ self.shifts) * log_scales.exp() + self.apex
+        x = x if unmixing is None else x @ unmixing
+        return self.loc + self.scale * x, log_scales.sum(1) + log_det
+
+    @cached_property
+    def linear_part(self) -> tuple[Tensor | None, Tensor]:
+        """The inverse of Wᵀ, and the log determinant of that with `scale`."""
+        if self.mixing is None:
+            return None, self.scale.log().sum()
+        log_det = self.scale.log().sum() - torch.linalg.slogdet(self.mixing).logabsdet
+        return torch.linalg.inv(self.mixing).T, log_det
+
     def inverse(self, z: Tensor) -> Tensor:
-        """v of `[n, dim]` coordinates z."""
         x = (z - self.loc) / self.scale
-        basis = _features(x.index_select(1, self.columns))
         u = (x if self.mixing is None else x @ self.mixing.T) - self.apex
+        basis = _features(u.index_select(1, self.columns))
         return u * (-basis @ self.log_scales).exp() - basis @ self.shifts
 
     def with_gradient(self, z: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """v, and the gradient there of its log density, from those of z."""
         v, gradient = self.inverse(z), gradient * self.scale
         h = v.index_select(1, self.columns)
         basis = _features(h)
@@ -68,19 +125,18 @@ def _features(h: Tensor) -> Tensor:
     return torch.cat([h, softplus(2 * h) / 2], 1)
 
 
-class CoupledSpace(Space):
-    """The space `inner` in the coordinates of `coupling`."""
+Layer = Shear | Coupling
 
-    def __init__(self, inner: Space, coupling: Coupling) -> None:
+
+class CoupledSpace(Space):
+    """The space `inner` in the coordinates of `layers`, of which the first acts on its own."""
+
+    def __init__(self, inner: Space, layers: Sequence[Layer]) -> None:
         vars(self).update(vars(inner))
-        self.inner = inner
-        self.coupling = coupling = inner.adopt(coupling)
-        self._unmixing, self._log_det = None, coupling.scale.log().sum()
-        if coupling.mixing is not None:
-            self._unmixing = torch.linalg.inv(coupling.mixing).T
-            self._log_det = self._log_det + torch.linalg.slogdet(self._unmixing).logabsdet
+        self.inner, self.layers = inner, inner.adopt(list(layers))
         examples = self.from_inner(inner.examples)
-        self.examples = examples[examples.isfinite().all(1)]
+        # This also fills the layers' caches, before a compiler can trace them.
+        self.examples = examples[self.to_inner(examples)[0].isfinite().all(1)]
 
     @property
     def written(self) -> Space:
@@ -105,13 +161,14 @@ class CoupledSpace(Space):
         return self.from_inner(self.inner.from_written(z))
 
     def from_inner(self, z: Tensor) -> Tensor:
-        return self.coupling.inverse(z)
+        for layer in self.layers:
+            z = layer.inverse(z)
+        return z
 
     def to_inner(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """The coordinates in `inner`, and the log determinant of that map."""
-        coupling = self.coupling
-        basis = _features(v.index_select(1, coupling.columns))
-        log_scales = basis @ coupling.log_scales
-        x = (v + basis @ coupling.shifts) * log_scales.exp() + coupling.apex
-        x = x if self._unmixing is None else x @ self._unmixing
-        return coupling.loc + coupling.scale * x, log_scales.sum(1) + self._log_det
+        total = torch.zeros_like(v[:, 0])
+        for layer in reversed(self.layers):
+            v, log_det = layer(v)
+            total = total + log_det
+        return v, total

@@ -49,7 +49,7 @@ def scale_columns(z: Tensor, gradient: Tensor) -> list[int]:
 def divergence(z: Tensor, gradient: Tensor) -> Tensor:
     """Half the Fisher divergence from the best normal, in that normal's own metric."""
     z, gradient = z - z.mean(0), gradient - gradient.mean(0)
-    if _is_dense(z):
+    if is_dense(z):
         root = torch.linalg.cholesky_ex(z.T @ z).L.nan_to_num(0.0, 0.0, 0.0)
         whitened = root.T @ (gradient.T @ gradient) @ root
         products = torch.linalg.eigvalsh(whitened.nan_to_num(0.0).clamp(-1e100, 1e100))
@@ -63,7 +63,7 @@ def fit_coupling(z: Tensor, gradient: Tensor, start: Coupling) -> Coupling:
     free = torch.ones_like(start.loc).index_fill(0, start.columns, 0)
     names = ["apex", "log_scales", "shifts"] + ["mixing"] * (start.mixing is not None)
     changes = {name: torch.zeros_like(getattr(start, name), requires_grad=True) for name in names}
-    masks = {name: free[:, None] * free if name == "mixing" else free for name in names}
+    masks = {name: 1.0 if name == "mixing" else free for name in names}
     optimizer = torch.optim.LBFGS(
         changes.values(), max_iter=_ITERATIONS, history_size=20, line_search_fn="strong_wolfe"
     )
@@ -95,8 +95,23 @@ def first_coupling(z: Tensor, gradient: Tensor, columns: list[int]) -> Coupling:
     slopes = torch.linalg.pinv(h) @ (-0.5 * weights.log()) * free
     apex = (weights * x).sum(0) / weights.sum(0) * free
     log_scales = torch.cat([slopes, torch.zeros_like(slopes)])
-    mixing = torch.ones_like(loc).diag() if _is_dense(z) else None
+    mixing = torch.ones_like(loc).diag() if is_dense(z) else None
     return Coupling(index, loc, scale, mixing, apex, log_scales, torch.zeros_like(log_scales))
+
+
+def turned_coupling(z: Tensor, gradient: Tensor) -> Coupling:
+    """A start for a funnel that lies across the axes: h is what best foretells the steepness."""
+    loc, scale = z.mean(0), z.std(0).clamp(min=1e-100)
+    x, squares = (z - loc) / scale, (gradient * scale).square().sum(1, keepdim=True) + 1e-100
+    way = (torch.linalg.pinv(x) @ (-0.5 * squares.log()))[:, 0]
+    h, column = x @ way, way.abs().argmax()[None]
+    slope, free = h.std(), torch.ones_like(loc).index_fill(0, column, 0)
+    # The steepest draws lie along the funnel's axis.
+    line, weights = torch.stack([torch.ones_like(h), h], 1), squares.sqrt()
+    apex, axis = torch.linalg.pinv(weights * line) @ (weights * x) * free
+    mixing = free.diag() + ((1 - free) / slope - axis).outer(way)
+    log_scales = torch.stack([slope * free, 0 * free])
+    return Coupling(column, loc, scale, mixing, apex, log_scales, torch.zeros_like(log_scales))
 
 
 def _complexity(coupling: Coupling) -> Tensor:
@@ -107,5 +122,5 @@ def _complexity(coupling: Coupling) -> Tensor:
     return total + (coupling.mixing - torch.ones_like(coupling.loc).diag()).square().sum()
 
 
-def _is_dense(z: Tensor) -> bool:
+def is_dense(z: Tensor) -> bool:
     return z.shape[1] <= min(_MOST_DENSE, len(z) / _DRAWS_A_DIMENSION)

@@ -21,6 +21,7 @@ from torchtemper.search.differences import DifferencedPath
 from torchtemper.search.modes import Mode
 from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, search_modes
 from torchtemper.search.past_posterior import POSTERIOR_DRAWS, look_past_posterior
+from torchtemper.search.short_tails import short_tails
 from torchtemper.search.spikes import weighing_cost
 from torchtemper.search.symmetry import Labels, Symmetry
 from torchtemper.stats.circular import wrapped
@@ -71,21 +72,24 @@ def search_for_mass(
     spare = (allowance - path.stats.evaluations) // (2 * cost * count)
     found = with_copies(context, found, min(steps, max(0, spare)), int(for_modes))
     modes, symmetry = found.modes, found.symmetry
-    uneven = [
+    signs = [
         warning
         for layer in symmetry.layers
         if isinstance(layer, Labels)
         for warning in uneven_labellings(layer.places(z, symmetry.anchor), result)
     ][:1]
+    if cost == 1 and not symmetry.layers:
+        ess = float(result.details.get("families", result.ess))
+        signs = short_tails(context, z, result.weights, ess, result.log_z, modes)
     if not modes:
-        return MassCheck(uneven, evaluations=path.stats.evaluations)
+        return MassCheck(signs, evaluations=path.stats.evaluations)
     size = max(2, min(_DRAWS_A_MODE, (allowance - path.stats.evaluations) // len(modes)))
     masses = ModeMasses(
         _log_weights(context, modes, symmetry, size), _labels(modes, symmetry.fold(z))
     )
 
     warnings = mass.more_mass_found(masses, result) or mass.mode_underweighted(masses, result)
-    warnings += uneven
+    warnings += signs
     if result.log_z is None and not warnings:
         log_density = path.evaluate(draws, 1.0).log_density + symmetry.log_size
         warnings = mass.chains_far_below(masses, symmetry.fold(draws), log_density)

@@ -32,7 +32,7 @@ class Findings(ModeSearch):
         starts: How many points were optimised.
         searched: How many were looked at for a mode.
         hidden: How many of the last `modes` each further search added.
-        recentred, funnel: The parameters that were recentred, and those that set a funnel's width.
+        recentred: The parameters that were recentred.
         valley: A second basin is not ruled out, where the preset assumes a single mode.
         second: Log Z and its error by a second annealing from the prior, if one was needed.
     """
@@ -44,7 +44,6 @@ class Findings(ModeSearch):
     searched: int
     hidden: dict[str, int] = field(default_factory=dict)
     recentred: tuple[str, ...] = ()
-    funnel: tuple[str, ...] = ()
     valley: bool = False
     second: tuple[float, float] | None = None
     origin: str = PRIOR

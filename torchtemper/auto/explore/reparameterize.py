@@ -1,13 +1,14 @@
-"""Reparameterize a funnel in the likelihood or a `Density`, where no prior says how to recentre.
+"""Reparameterize curved ridges, and funnels that no prior says how to recentre, by a learned map.
 
-Draws show which coordinates set the scale of the others, and an affine coupling layer (Dinh,
-Sohl-Dickstein and Bengio 2017, https://arxiv.org/abs/1605.08803) is fitted to them. Chains in its
-coordinates get further into the neck, and their draws give a better coupling.
+The map is fitted to the draws of short chains and to their gradients, as in nutpie
+(https://arxiv.org/abs/2603.18845). Chains in its coordinates get further along a ridge or into a
+neck, and their draws give a better map.
 """
 
 from dataclasses import replace
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchtemper.auto.chains import SHORT_DRAWS, short_chain_draws
@@ -15,53 +16,69 @@ from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.explore.hidden_modes import narrow_modes, optima_from
 from torchtemper.auto.explore.pilots import Pilot
 from torchtemper.paths.particles import Particles
-from torchtemper.priors.coupling import CoupledSpace
-from torchtemper.search.funnels import divergence, first_coupling, fit_coupling, scale_columns
+from torchtemper.priors.coupling import CoupledSpace, Layer
+from torchtemper.search.fit_map import SMALL_DIVERGENCE, fit_map
+from torchtemper.search.funnels import divergence, scale_columns
+from torchtemper.search.ridges import CURVED, THIN, Misfit, explained_by
 from torchtemper.utils.precision import to_float64, to_like
 
 _MOST_DIMENSIONS = 1024  # the search for scales pairs every coordinate with every other
 _ROUNDS = 3  # each reaches about as far into a neck again as the one before
 _WORTHWHILE = 0.5  # of the divergence, on fresh draws, must be left for a change to be kept
-_SMALL_DIVERGENCE = 0.05  # at which nine in ten draws from a fit would be effective
 _BUDGET_PARTS = 4  # of the budget left, which all the rounds must fit into
 
 
 def reparameterized(found: Findings) -> Findings:
-    """The findings in coordinates without the funnel, if there is one and a coupling mends it.
-
-    One map would bend some modes to straighten another, so it serves for a single basin only.
-    """
+    """The findings in the coordinates of a learned map, if the posterior needs one and it pays."""
     plain, run, inner = found.call, found.pilot.run, found.call.target.space
-    single = len(found.modes) + found.unsorted <= 1 and not (found.hidden or found.symmetry.layers)
-    cost, cloud = (_ROUNDS + 1) * SHORT_DRAWS * plain.trajectory, run.population.particles
-    affordable = inner.dim <= _MOST_DIMENSIONS and cost <= plain.left / _BUDGET_PARTS
-    applies = single and affordable and plain.smooth and found.pilot.finished
-    if not (applies and scale_columns(*_float64(cloud))):
+    cloud = run.population.particles
+    if plain.context().skipped("chains") or not _may_pay(found):
         return found
-    call, seen = plain, short_chain_draws(plain, cloud.z)
-    if not (columns := scale_columns(*_float64(seen))):
-        return found
-    coupling = first_coupling(*_float64(seen), columns)
+    call, seen, layers = plain, short_chain_draws(plain, cloud.z), list[Layer]()
     for done in range(_ROUNDS):
-        fit = partial(fit_coupling, *_float64(seen), coupling)
-        coupling = call.context(stage="fitting").once("coupling", fit)
-        call = call.in_space(space := CoupledSpace(inner, coupling))
+        context, fit = call.context(stage="fitting"), partial(fit_map, *_float64(seen), layers)
+        if context.skipped("map") or not (layers := context.once("map", fit) or layers):
+            return found
+        call = call.in_space(space := CoupledSpace(inner, layers))
         draws = short_chain_draws(call, space.from_inner(seen.z))
         seen = plain.path.evaluate(space.to_inner(draws.z)[0], 1.0, gradient=True)
         left = divergence(*_float64(draws))
         if not done and not left < _WORTHWHILE * divergence(*_float64(seen)):
             return replace(found, call=call.in_space(inner))
-        if left < _SMALL_DIVERGENCE:
+        if left < SMALL_DIVERGENCE:
             break
 
     particles = call.path.evaluate(space.from_inner(cloud.z), 1.0, gradient=True)
     pilot = Pilot(None, replace(run, population=run.population.moved_to(particles)), 0)
-    funnel = tuple(inner.label(column) for column in columns)
-    new = replace(found, call=call, pilot=pilot, cloud=draws.z, optima=None, funnel=funnel)
-    for old in found.modes:
-        optima = optima_from(call, inner.to_written(to_like(old.loc[None], inner.like)))
-        new = replace(new, modes=[replace(m, hits=old.hits) for m in narrow_modes(new, optima)])
-    return new
+    new = replace(found, call=call, pilot=pilot, cloud=draws.z, optima=None, modes=[], unsorted=0)
+    if not found.modes:
+        return new
+    written = inner.to_written(to_like(torch.stack([m.loc for m in found.modes]), inner.like))
+    modes = narrow_modes(new, optima_from(call, written))
+    hits = sum(mode.hits for mode in found.modes)
+    # Optima that stopped short on a ridge now merge. A map that straightens one true mode would
+    # bend the others.
+    if len(modes) > 1:
+        return replace(found, call=call.in_space(inner))
+    return replace(new, modes=[replace(m, hits=hits) for m in modes], hidden={})
+
+
+def _may_pay(found: Findings) -> bool:
+    """Told from the annealed particles, at no evaluation. After a doubt, any misfit is a reason."""
+    call, cloud = found.call, found.pilot.run.population.particles
+    cost, dim = (_ROUNDS + 1) * SHORT_DRAWS * call.trajectory, call.target.dim
+    affordable = dim <= _MOST_DIMENSIONS and cost <= call.left / _BUDGET_PARTS
+    if found.symmetry.layers or not (affordable and call.smooth and found.pilot.finished):
+        return False
+    z, gradient = _float64(cloud)
+    single = len(found.modes) + found.unsorted - sum(found.hidden.values()) <= 1
+    if single and scale_columns(z, gradient):
+        return True
+    if len(z) < 2 * dim:
+        return False
+    if (misfit := Misfit(z, gradient).variances[0]) > CURVED and call.preset.multiple > 1:
+        return True
+    return bool(misfit > THIN) and (single or not explained_by(found.modes, z, gradient))
 
 
 def _float64(particles: Particles) -> tuple[Tensor, Tensor]:
