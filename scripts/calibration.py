@@ -19,7 +19,7 @@ import torch
 from bench import pages
 
 import torchtemper as tt
-from torchtemper.problems import gramacy
+from torchtemper.problems import gramacy, spins
 from torchtemper.problems.shapes import SHAPES, Shape
 
 Run = dict[str, Any]
@@ -38,7 +38,9 @@ def two_normals() -> Shape:
     return Shape(problem.target, problem.log_z, torch.tensor(0.6 * -8 + 0.4 * 8))
 
 
-MAKERS = {make.__name__: make for make in [*SHAPES, two_normals]}
+MAKERS = {
+    make.__name__: make for make in [*SHAPES, two_normals, spins.small_rbm, spins.small_lattice]
+}
 
 
 def runner(method: str, shape: Shape, n: int, compile: Any) -> Callable[..., tt.Result]:

@@ -16,6 +16,7 @@ from torchtemper.families.mixture import Mixture
 from torchtemper.kernels.base import Kernel, Move
 from torchtemper.kernels.composite import Block, Choice, Cycle
 from torchtemper.kernels.discrete import DiscreteMove
+from torchtemper.kernels.discrete_langevin import DiscreteLangevin
 from torchtemper.kernels.hamiltonian import HMC, MALA
 from torchtemper.kernels.microcanonical import MicrocanonicalHMC
 from torchtemper.kernels.random_walk import RandomWalk
@@ -100,6 +101,7 @@ __all__ = [
     "Cycle",
     "DataPath",
     "Density",
+    "DiscreteLangevin",
     "DiscreteMove",
     "Dragging",
     "FastSlowDensity",

@@ -164,8 +164,15 @@ def mix(
     Returns the particles, the tuning, and the number of steps that did any good.
     """
     start, weights = particles, torch.full_like(particles.beta, 1 / len(particles))
-    angles = context.path.target.space.angles
-    spread = standardize(in_one_piece(start.z, weights, angles), weights)[1]
+    space = context.path.target.space
+    angles, spread = space.angles, start.z.std(0, correction=0)
+    if space.continuous:
+        spread = standardize(in_one_piece(start.z, weights, angles), weights)[1]
+    # A relabelling goes far and changes nothing, so discrete moves must change the likelihood too.
+    heights = start.terms[:, -1:]
+    height = (
+        standardize(heights, weights.to(heights))[1] if space.discrete else heights.new_zeros(1)
+    )
     distance, useful = 0.0, 0
     for _ in range(most_moves):
         move = context.move(particles, tuning)
@@ -175,6 +182,8 @@ def mix(
             continue  # the step size is still far too large
         useful += 1
         previous, distance = distance, _distance(wrapped(particles.z - start.z, angles), spread)
+        if space.discrete and height > 0:
+            distance = min(distance, _distance(particles.terms[:, -1:] - heights, height))
         if distance <= 1.1 * previous:
             break
         if distance > _MIXED:  # one more step would only confirm it, so it is counted but not taken

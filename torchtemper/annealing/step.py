@@ -197,6 +197,8 @@ def share_moved(path: Path, before: Particles, after: Particles, weights: Tensor
 
     A discrete column may rightly never change, so it counts as moved.
     """
+    if not path.target.space.continuous:
+        return weights.new_ones(())
     shares = (before.z != after.z).to(weights).mT @ weights
     return torch.where(path.target.space.is_discrete, 1.0, shares).min()
 

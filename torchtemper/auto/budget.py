@@ -17,6 +17,7 @@ USEFUL_ERROR = 0.3
 
 _BUDGET_ELEMENTS = 6 * 10**10  # tensor elements: a minute or two of a CPU
 _BUDGET_RANGE = (200_000, 20_000_000)  # evaluations: enough for a pilot; where overheads dominate
+_DISCRETE_MULTIPLE = 2  # their moves are short, and compiled or without a gradient
 _CHEAP_WORK = 256  # elements a point, up to which a large batch costs little more than a small one
 _CHEAP_PARTICLES, _USUAL_PARTICLES = 1024, 256
 _FEWEST_PARTICLES = 32  # fewer cannot tune a kernel or tell the size of a step
@@ -52,6 +53,7 @@ RESTART = Preset(thrift=4)
 
 def default_budget(path: Path) -> int:
     elements = _BUDGET_ELEMENTS * parallel_width(path.target.device)
+    elements *= 1 if path.target.space.continuous else _DISCRETE_MULTIPLE
     return max(_BUDGET_RANGE[0], min(_BUDGET_RANGE[1], elements // path.work))
 
 
@@ -64,6 +66,8 @@ def particle_count(path: Path, budget: int, preset: Preset) -> int:
         _BATCH_COORDINATES * width // dim,
         budget // _EVALUATIONS_A_PARTICLE,
     )
+    if path.target.space.discrete:  # no fit of the posterior follows, so annealing must do it all
+        count = max(count, min(_USUAL_PARTICLES, budget // _EVALUATIONS_A_PARTICLE))
     if preset.thrift > 1:
         count = min(count, _ONE_MODE_PARTICLES)
     if preset.assumes_one_mode:

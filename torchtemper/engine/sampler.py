@@ -91,8 +91,8 @@ class Sampler(nn.Module, ABC, Generic[State]):
     Args:
         target: The model: a `Posterior`, `Density`, `ModulePosterior` or other `Target`.
         kernel: The Markov move at each level. By default `HMC`, or repeated `RandomWalk` steps if
-            there is no gradient. A `DiscreteMove` is added for any discrete parameter that the
-            kernel leaves out.
+            there is no gradient. Discrete parameters that the kernel never changes get whichever
+            discrete move does best in the pilot.
         path: The densities between the reference and the target; by default `GeometricPath()`.
             `fit_path` returns one that needs far fewer levels.
         compile: Whether to compile the density. `"auto"` decides from the size of the problem.

@@ -161,12 +161,14 @@ class Executor:
         generator: Generator | None = None,
         *,
         evaluates: bool = False,
+        often: bool = False,
     ) -> Any:
         """`piece(path, *arguments, generator)`, as one graph where that can be.
 
         A piece that `evaluates` the path stays eager if the batch or the data are cut into chunks.
+        Under `compile="auto"`, one that runs `often` goes to a back end that is quick to start.
         """
-        made = self._compiled(path, piece, "once", arguments, generator, evaluates)
+        made = self._compiled(path, piece, "once", arguments, generator, evaluates, often=often)
         return piece(path, *arguments, generator) if made is None else made[0]
 
     def repeat(self, path: BoundPath, piece: Piece, arguments: tuple[Any, ...], times: int) -> Any:
@@ -277,15 +279,20 @@ class Executor:
         generator: Generator | None,
         evaluates: bool,
         times: int = 1,
+        often: bool = False,
     ) -> tuple[Any] | None:
         """What the piece returns, in a tuple, from the first back end that can compile it."""
         n = 0 if form == "population" else len(arguments[0])
-        if not (self._stateless and self.compiles(n)):
+        large, rule = self.compiles(n), self._compile
+        often = often and isinstance(rule, Automatic) and rule.target.compilable
+        if not (self._stateless and (large or (often and self.compiler.failure is None))):
             return None
         if evaluates and (len(self.evaluator.row_chunks) > 1 or self.ranks.share(n)):
             return None
         for backend in self.backends:
             if not backend.takes(n, form, evaluates) or self._gains_too_little(backend, form):
+                continue
+            if backend.slow_to_start and not large:
                 continue
             inputs: list[Tensor] = []
             outline = flatten(arguments, inputs)

@@ -3,16 +3,18 @@
 from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.composite import Block, Cycle
 from torchtemper.kernels.discrete import DiscreteMove
+from torchtemper.kernels.discrete_default import FastestDiscrete
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.kernels.random_walk import RandomWalk
 from torchtemper.paths.base import Path
+from torchtemper.paths.tempered import GeometricPath, PoweredPath
 
 
 def bind_kernel(kernel: Kernel | None, path: Path) -> Kernel:
     """`kernel`, or a default, bound to `path`, with a move for discrete columns left out."""
     bound = (_default(path) if kernel is None else kernel).bind(path)
     if left := sorted(set(path.target.space.discrete) - set(bound.columns)):
-        return Cycle(Block(DiscreteMove(), left), bound).bind(path)
+        return Cycle(Block(_discrete(path, whole=kernel is None), left), bound).bind(path)
     return bound
 
 
@@ -29,7 +31,14 @@ def repeated_walk(size: int) -> Kernel:
 def _default(path: Path) -> Kernel:
     size = len(path.target.space.continuous)
     if size == 0:
-        return DiscreteMove()
+        return _discrete(path, whole=True)
     if not path.gradient_support.useful:
         return repeated_walk(size)
     return HMC()
+
+
+def _discrete(path: Path, whole: bool) -> Kernel:
+    """The trials need a path whose levels stay as they are, and end at the target."""
+    return (
+        FastestDiscrete(whole) if isinstance(path, GeometricPath | PoweredPath) else DiscreteMove()
+    )

@@ -13,7 +13,9 @@ from torchtemper.stats.spread import standardize
 from torchtemper.utils import checks
 from torchtemper.utils.randomness import normal, uniform
 
-_FEW_VALUES = 16
+FEW_VALUES = 16
+"""Up to here the values of a site are taken as labels, and beyond as numbers."""
+
 _MOST_UPDATES = 32
 _STAY = 0.05
 
@@ -22,8 +24,8 @@ class DiscreteMove(Kernel):
     """Metropolis updates of discrete parameters, one randomly chosen coordinate at a time.
 
     For a coordinate with at most 16 values, any other value is proposed. A wider one takes a jump
-    scaled to its spread or, if it is bounded, sometimes goes to any value. A sampler adds this move
-    by itself for the discrete parameters that its kernel leaves out.
+    scaled to its spread or, if it is bounded, sometimes goes to any value. It is one of the moves
+    that a sampler tries by default.
 
     Args:
         updates: The updates in one step, each of which costs an evaluation. By default one for each
@@ -78,7 +80,7 @@ class DiscreteMove(Kernel):
         )
 
         u = uniform(value, generator)
-        anywhere = (count <= _FEW_VALUES) | (count.isfinite() & (u > 0.7))
+        anywhere = (count <= FEW_VALUES) | (count.isfinite() & (u > 0.7))
         proposal = torch.where(anywhere, any_other, value + jump)
         # Staying put now and then stops bits that always flip from keeping their parity.
         return z.scatter(1, column, torch.where(u < _STAY, value, proposal))

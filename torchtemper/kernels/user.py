@@ -12,11 +12,14 @@ from torchtemper.kernels.base import Kernel, Move, Tuning
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.priors.space import Space
+from torchtemper.priors.supports import Integers
 from torchtemper.targets.inspection import probe_points
-from torchtemper.utils.randomness import seeded
-from torchtemper.utils.trees import Points, map_leaves
+from torchtemper.utils.randomness import seeded, uniform
+from torchtemper.utils.trees import Points, map_leaves, select
 
 Update = Callable[[Points, Tensor, Generator], Any]
+
+_FRUITLESS_PROBES = 16  # of 256 points: enough for a move that picks one site in a thousand
 
 
 class _UserKernel(Kernel):
@@ -29,22 +32,45 @@ class _UserKernel(Kernel):
         kernel, space = super().bind(path, columns), path.target.space
         z = probe_points(space)[0]
         with seeded(0, 0, z.device) as generator:
-            moved = kernel._apply(space, z, z.new_ones(len(z)), generator)[0]
-        changed = ((moved != z) & moved.isfinite()).any(0).nonzero().flatten().tolist()
-        if outside := sorted(set(changed) - set(kernel.columns)):
-            raise ValueError(
-                f"{type(self).__name__}'s function changes {space.label(outside[0])}, which is "
-                "outside its Block."
-            )
-        # A discrete column that the function leaves alone still needs a move of its own.
-        kernel.columns = sorted(set(kernel.columns) - (set(space.discrete) - set(changed)))
+            changed = kernel._changes(space, z, generator)
+            if outside := sorted(changed - set(kernel.columns)):
+                raise ValueError(
+                    f"{type(self).__name__}'s function changes {space.label(outside[0])}, which is "
+                    "outside its Block."
+                )
+            # A discrete column that the function leaves alone still needs a move of its own.
+            idle = set(kernel.columns) & set(space.discrete) - changed
+            idle = kernel._never_changed(space, idle, generator)
+        kernel.columns = sorted(set(kernel.columns) - idle)
         return kernel
+
+    def _changes(self, space: Space, z: Tensor, generator: Generator) -> set[int]:
+        moved = self._apply(space, z, z.new_ones(len(z)), generator)[0]
+        return set(((moved != z) & moved.isfinite()).any(0).nonzero().flatten().tolist())
+
+    def _never_changed(self, space: Space, idle: set[int], generator: Generator) -> set[int]:
+        """A value that the prior all but fixes changes only from a start that it would not draw."""
+        z, fruitless = space.examples, 0
+        while idle and fruitless < _FRUITLESS_PROBES:
+            low = space.low.where(space.low.isfinite(), z - 1)
+            high = space.high.where(space.high.isfinite(), z + 1)
+            scattered = (low + uniform(z, generator) * (high - low + 1)).floor()
+            chosen = uniform(z, generator) < uniform(z[:, :1], generator)
+            odd = scattered.where(chosen & space.is_discrete, z)
+            odd = select(space.locate(odd).log_prior.isfinite(), odd, z)
+            try:
+                changed = idle & self._changes(space, odd, generator)
+            except (ValueError, RuntimeError):  # it need not work where no run would go
+                break
+            idle, fruitless = idle - changed, 0 if changed else fruitless + 1
+        return idle
 
     def _apply(
         self, space: Space, z: Tensor, beta: Tensor, generator: Generator
     ) -> tuple[Tensor, Any]:
         """Coordinates after the user's function, and the log ratio it gave."""
-        points = space.points(z)
+        plain = all(type(site.support) is Integers for site in space.sites)
+        points = _integers(space, z) if plain else space.points(z)
         answer = self.update(map_leaves(torch.clone, points), beta, generator)
         changed, log_ratio = answer if isinstance(answer, tuple) else (answer, 0.0)
         if isinstance(log_ratio, Tensor) and log_ratio.shape not in ((), (len(z),)):
@@ -54,8 +80,16 @@ class _UserKernel(Kernel):
         if isinstance(points, dict) and isinstance(changed, dict):
             changed = {**points, **changed}
         moved = space.coordinates(changed)
+        if plain:
+            return moved, log_ratio
         # Coordinates the function left alone keep their bits, which a round trip would not.
         return torch.where(moved == space.coordinates(points), z, moved), log_ratio
+
+
+def _integers(space: Space, z: Tensor) -> Points:
+    """`space.points`, with no density computed, where the points are the coordinates."""
+    values = {s.name: x.to(s.dtype) for s, x in zip(space.sites, space.split(z), strict=True)}
+    return values if space.keyed else values[""]
 
 
 class MetropolisHastings(_UserKernel):
@@ -118,7 +152,9 @@ class Gibbs(_UserKernel):
         z = self._apply(path.target.space, particles.z, particles.beta, generator)[0]
         drawn = path.evaluate(z, particles.beta)
         possible = drawn.log_density > -math.inf
-        return Move(drawn.where(possible, particles), possible.to(z.dtype))
+        if not (z.is_cpu and possible.all()):  # on a CPU, looking costs less than choosing
+            drawn = drawn.where(possible, particles)
+        return Move(drawn, possible.to(z.dtype))
 
     def reversed(self) -> Kernel:
         if self.reverse is None:

@@ -77,6 +77,9 @@ class Space:
                 self.factors.append(factor)
             self._lay_out()
             self._gaussian = flat_gaussian(self.factors, in_one=not self.is_large)
+            self._free_bits = all(
+                isinstance(f, Fixed) and f.unconstrained.linear for f in self.factors
+            )
             first = self.few_examples(1) if self.is_large else self._draw_examples()
         if not self.is_large:
             self.examples = first
@@ -135,6 +138,8 @@ class Space:
             points, log_jacobian = self._constrain(stored(z.nan_to_num(0.0, 0.0, 0.0)))
             log_prior = self._gaussian.log_density(z).nan_to_num(-math.inf, neginf=-math.inf)
             return Located(points, log_prior, log_jacobian)
+        if self._free_bits:  # likewise, as they all round to bits that the prior allows
+            return self._evaluate(z.nan_to_num(-1.0))
         points, log_prior, log_jacobian = self._evaluate(z.nan_to_num(0.0, 0.0, 0.0))
         named = (z.detach().sum(1) + log_jacobian.detach()).isfinite()
         possible = named & log_prior.isfinite()

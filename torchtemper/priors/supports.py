@@ -184,7 +184,7 @@ class Integers(Support):
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         x = z.detach().round().clamp(self.low, self.high)
-        return x, torch.where(sum_each(x != z) > 0, -math.inf, z.new_zeros(()))
+        return x, torch.where(sum_each((x - z.detach()).abs()) == 0, z.new_zeros(()), -math.inf)
 
 
 class OneHot(Integers):

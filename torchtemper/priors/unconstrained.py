@@ -26,13 +26,18 @@ from torchtemper.priors.supports import (
 from torchtemper.utils.precision import to_like
 from torchtemper.utils.trees import sum_each
 
+_IMPOSSIBLE = -1e30  # stands for a log probability of -inf, whose product with zero is NaN
+
 
 class Unconstrained:
     """Any distribution, through its own `sample` and `log_prob`.
 
     Attributes:
         moderate: It is `fixed`, and has no concentration so large that plain formulas would fail.
+        linear: It is `fixed`, and of bits that may each take either value.
     """
+
+    linear = False
 
     def __init__(self, distribution: Any, like: Tensor, fixed: bool = False) -> None:
         self.distribution, self.like = distribution, like
@@ -159,6 +164,32 @@ class _LKJCholesky(Unconstrained):
         return source.concentration[..., None] + (size - 2 - columns) / 2
 
 
+class _Bernoulli(Unconstrained):
+    """Fixed, finite log odds make the density one product. It is taken from the likeliest bits."""
+
+    def __init__(self, distribution: Any, like: Tensor, fixed: bool = False) -> None:
+        super().__init__(distribution, like, fixed)
+        self.linear = fixed and bool(distribution.logits.isfinite().all())
+        if self.linear:
+            self.logits = distribution.logits.reshape(-1)
+            self.mode = (self.logits > 0).to(like) if (self.logits > 0).any() else None
+            self.top = logsigmoid(self.logits.abs()).sum()
+
+    def log_density(self, z: Tensor, x: Tensor, log_jacobian: Tensor | float) -> Tensor:
+        if not self.linear:
+            return super().log_density(z, x, log_jacobian)
+        x = x.reshape(len(x), -1)
+        return (x if self.mode is None else x - self.mode) @ self.logits + (self.top + log_jacobian)
+
+
+class _OneHot(Unconstrained):
+    """PyTorch's own formula takes an `argmax`, which has no gradient."""
+
+    def log_density(self, z: Tensor, x: Tensor, log_jacobian: Tensor | float) -> Tensor:
+        value = sum_each(x * self.distribution.logits.clamp(min=_IMPOSSIBLE))
+        return torch.where(value > _IMPOSSIBLE, value + log_jacobian, -math.inf)
+
+
 class _VonMises(Unconstrained):
     def _support(self) -> Support:  # it declares the whole line, where its density repeats
         return Interval(self.like.new_full((), -math.pi), self.like.new_full((), math.pi))
@@ -201,6 +232,8 @@ _SPECIAL: dict[type, type[Unconstrained]] = {
     D.Beta: _Beta,
     D.Dirichlet: _Dirichlet,
     D.LKJCholesky: _LKJCholesky,
+    D.Bernoulli: _Bernoulli,
+    D.OneHotCategorical: _OneHot,
     D.VonMises: _VonMises,
     D.GeneralizedPareto: _GeneralizedPareto,
 }
