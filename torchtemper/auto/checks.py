@@ -112,7 +112,8 @@ def _unreached_modes(found: Findings, estimate: Estimate) -> list[str]:
 
 def _short_tails(found: Findings, estimate: Estimate) -> list[str]:
     call, context = found.call, found.call.context()
-    if not call.smooth or found.symmetry.layers or context.skipped("short tails"):
+    applies = call.smooth and not (found.symmetry.layers or estimate.follows_tails)
+    if not applies or context.skipped("short tails"):
         return []
     weights, ess = estimate.log_weights.softmax(0), estimate.details["families"]
     draws = estimate.z, weights, float(ess), estimate.log_z

@@ -9,7 +9,14 @@ from torchtemper.auto.budget import FRUGAL, THOROUGH, USUAL
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.checks import doubts_of
 from torchtemper.auto.confirmation import with_confirmation
-from torchtemper.auto.estimators import bridge, from_fit, from_prior, importance, slow_mixing
+from torchtemper.auto.estimators import (
+    bridge,
+    from_fit,
+    from_prior,
+    importance,
+    latent,
+    slow_mixing,
+)
 from torchtemper.auto.estimators.base import Estimator
 from torchtemper.auto.estimators.langevin import run_ensemble, suits_ensemble
 from torchtemper.auto.estimators.mcmc import run_chains
@@ -27,7 +34,7 @@ Evidence = bool | Literal["auto"]
 PROPOSALS: list[Fit] = [laplace, score_matching, refit, stein, warp, tails, peaks]
 """Each builds on the best so far, and the first needs none."""
 
-ESTIMATORS: list[Estimator] = [importance, bridge, from_fit, slow_mixing, from_prior]
+ESTIMATORS: list[Estimator] = [importance, latent, bridge, from_fit, slow_mixing, from_prior]
 """Cheapest first, so that no dearer one's pilot runs while a cheaper one will do."""
 
 _NETWORK_ANNEALING_SHARE = 0.07  # a pilot that needs more leaves too little to meet the tolerance

@@ -67,7 +67,7 @@ class Trace:
         """A `[1, dim]` point on a narrow peak that exploring passed by, if any draw showed one."""
         made, space = self.estimate, self.found.call.target.space
         if self.look.spike:
-            return space.to_written(to_like(self.look.spike.mode.loc[None], space.like))
+            return to_like(self.look.spike.mode.loc[None], space.like)
         if made and (heaviest := outsize_draw(made.z, made.log_weights)) is not None:
             return heaviest
         if self.trials and any(fit is peaks for fit, *_ in self.trials.history):

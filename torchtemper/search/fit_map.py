@@ -49,8 +49,11 @@ def fit_map(z: Tensor, gradient: Tensor, earlier: Sequence[Layer] = ()) -> list[
             if len(columns) > 1 and is_dense(z):
                 yield fit_coupling(z, gradient, turned_coupling(z, gradient))
 
+    series: list[_Candidates] = [_shears, funnel, partial(_shears, splines=True)]
+    if earlier and isinstance(earlier[0], Coupling):
+        series = [funnel]
     least, best = math.inf, list[Layer]()
-    for candidates in (_shears, funnel, partial(_shears, splines=True)):
+    for candidates in series:
         left, layers = _grown(z, gradient, candidates)
         if left < least:
             least, best = left, layers

@@ -26,7 +26,7 @@ _MOST_CURVED = 40  # directions; the regression's cost grows with the fourth pow
 _LEAST_MISFIT = 1e-3  # below which a direction counts as normal
 _SPLITS = 3  # choices of y that are tried, at the widest gaps in how well it is explained
 _KNOTS, _OUTERMOST = 16, 0.002  # of a spline, which follows a few waves; the draws beyond its ends
-_STARTS, _ITERATIONS = 4, 25  # of the search for the direction of a spline
+_STARTS, _ITERATIONS = 8, 25  # of the search for the direction of a spline
 _TINY = 1e-12
 
 
@@ -69,7 +69,8 @@ class Misfit:
         if self._curved < 2 or self.variances[0] < CURVED:
             return
         starts = self._eye[: min(_STARTS, self._curved), : self._curved]
-        way = min(map(self._pursued, starts), key=lambda way: float(self._along(way)[0][0]))
+        start = min(starts, key=lambda way: float(self._along(way)[0][0]))
+        way = self._pursued(start)
         fixed = self._eye[:, : self._curved] @ way[:, None]
         for moved, rest in self._splits(*self._along(way)):
             yield self._shear(moved, rest, fixed, _knots(_standardized(self.x @ fixed)))

@@ -28,6 +28,7 @@ class Estimate:
         groups: Each draw's ancestor or chain, unless all are independent.
         from_proposal: It can have only the mass that the proposal led to.
         funnel_check: The context and tuning by which to look for a funnel, if one could be missed.
+        follows_tails: It cannot stall on the way along a ridge or into a neck.
         warnings: From the checks that are the estimator's own.
         spike: One that a draw of outsize weight fell on, which ended the run early.
     """
@@ -41,6 +42,7 @@ class Estimate:
     groups: Tensor | None = None
     from_proposal: bool = True
     funnel_check: tuple[RunContext, Tuning | None] | None = None
+    follows_tails: bool = False
     details: dict[str, Tensor] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     spike: Spike | None = None
