@@ -18,7 +18,7 @@ from torchtemper.utils.trees import map_leaves
 
 EAGER = {"compile": False, "progress": False}
 # Each sampler gets those of these settings that it has.
-_SHORT = {**EAGER, "warmup": 4, "moves": 1, "batch": 128, "steps": 32}
+_SHORT = {**EAGER, "warmup": 4, "moves": 1, "batch": 128, "steps": 32, "depth": 0.1}
 
 
 def _normal(device, *shape, scale=1.0):

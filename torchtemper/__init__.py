@@ -59,6 +59,7 @@ from torchtemper.samplers.linked.bridged import bridged
 from torchtemper.samplers.linked.rare_event import rare_event
 from torchtemper.samplers.linked.sampler import LIS
 from torchtemper.samplers.mcmc import MCMC
+from torchtemper.samplers.nested.sampler import NestedSampling
 from torchtemper.samplers.smc import SMC
 from torchtemper.samplers.tempered_transitions.sampler import TemperedTransitions
 from torchtemper.samplers.tempering.ladders import geometric_ladder, harmonic_ladder
@@ -118,6 +119,7 @@ __all__ = [
     "MixtureFamily",
     "ModulePosterior",
     "Move",
+    "NestedSampling",
     "NormalFamily",
     "Optimum",
     "Ordered",

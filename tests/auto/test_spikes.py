@@ -56,7 +56,7 @@ def test_a_start_on_a_spike_inside_a_known_mode_is_a_mode(gradient):
     assert_log_z(result, math.log1p(math.exp(2)), most_se=0.05)
 
 
-@pytest.mark.parametrize("gradient", [True, False])
+@pytest.mark.parametrize("gradient", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_a_spike_with_edges_is_measured_by_walking(gradient):
     log_volume = math.log(math.pi**4 / 24 * 0.15**8)
 

@@ -14,10 +14,10 @@ import torchtemper as tt
 # Each of these three is built on the walks of a sampler that stays in the quick suite.
 DERIVED = [tt.TemperedTransitions, tt.SimulatedTempering, tt.TMCMC]
 cheap = over([*ALL, Sample])
-usual = over([*ALL, Sample], slow=DERIVED)
+usual = over([*ALL, Sample], slow=[*DERIVED, tt.NestedSampling])
 # The ensemble needs a gradient, and a density whose scales a step size can span.
 exact = over([s for s in [*ALL, Sample] if s is not tt.LangevinEnsemble], slow=DERIVED)
-costly = over([*ALL, Sample], slow=[*DERIVED, tt.LIS, tt.ParallelTempering])
+costly = over([*ALL, Sample], slow=[*DERIVED, tt.LIS, tt.ParallelTempering, tt.NestedSampling])
 
 N = 1024
 HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
@@ -127,7 +127,7 @@ def test_more_dimensions_than_particles(sampler):
     with quietly():
         result = sampler(gaussian_target(100))(50, seed=0)
     assert result.samples.isfinite().all()
-    if sampler is tt.AIMS:  # no independence proposal covers 100 dimensions from 50 states
+    if sampler in (tt.AIMS, tt.NestedSampling):  # no fit covers 100 dimensions from so few states
         assert "collapsed" in result.warnings[0]
         return
     assert_within(result.expectation(lambda x: x.square().mean(1)), 0.5)

@@ -138,7 +138,7 @@ def explore(
         )
 
     def first() -> PilotRun:
-        population = _survivors(context, size)
+        population = survivors(context, size)
         blank = PilotRun([0.0], [], [], TuningTable([], [], []), population)
         return mixed(blank, population, kernel.initial_tuning(path.target.space.like))
 
@@ -195,7 +195,7 @@ def _distance(moved: Tensor, spread: Tensor) -> float:
     return float((moved / spread).nan_to_num(0.0).square().clamp(max=16).mean())
 
 
-def _survivors(context: RunContext, size: int) -> Population:
+def survivors(context: RunContext, size: int) -> Population:
     """`size` draws from the reference that keep some density once β leaves 0."""
     just_after = torch.finfo(context.path.target.dtype).tiny
     batches, weights, found = list[Particles](), [], 0
@@ -221,7 +221,7 @@ def _measure(
     """A round on given levels with one frozen kernel step each, as the real run will take."""
 
     def first() -> tuple[Population, Tensor]:
-        population = _survivors(context, size)
+        population = survivors(context, size)
         return population, population.log_z.repeat(len(betas), 2)
 
     def summarize(state: Sequence[Any], level: Level, number: int) -> tuple[Tensor]:

@@ -210,7 +210,7 @@ def _on_the_way_up(context: RunContext, draws: Tensor, count: int) -> tuple[Part
         offsets, sizes = _offsets(context, draws, int(share * count / 2), *span)
         pairs = path.evaluate(centre.z + torch.cat([sizes * offsets, -sizes * offsets]), 1.0)
         ahead, behind = cold(pairs).view(2, -1)
-        slopes = ((ahead - behind) / sizes[:, 0]).nan_to_num(0.0, 0.0, 0.0)
+        slopes = (to_like(ahead - behind, sizes) / sizes[:, 0]).nan_to_num(0.0, 0.0, 0.0)
         reach = 2 * span[0] * math.sqrt(dim) / (len(slopes) * slopes.square().mean().sqrt())
         line = _on_lines(context, centre.z, (reach * slopes @ offsets)[None])
         seen = concatenate([centre, pairs, line])

@@ -15,8 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.annealing.pilot import Plan, mix
+from torchtemper.annealing.pilot import Plan
 from torchtemper.annealing.step import begin
+from torchtemper.annealing.thresholds import mixed, mixed_above, threshold_keeping
 from torchtemper.distributed import Group
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.run_io import Callback, CheckpointLike
@@ -26,12 +27,11 @@ from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.kernels.hamiltonian import MALA
 from torchtemper.kernels.table import TuningTable
 from torchtemper.paths.base import Path
+from torchtemper.paths.constrained import ConstraintPath
 from torchtemper.paths.particles import Particles
 from torchtemper.result import Result
-from torchtemper.samplers.linked.constraint_path import ConstraintPath
 from torchtemper.samplers.linked.sampler import LIS, LISState
 from torchtemper.serialization.records import record
-from torchtemper.stats.resampling import systematic
 from torchtemper.targets.functions import Posterior
 from torchtemper.utils.trees import Points, map_leaves
 
@@ -150,15 +150,9 @@ class RareEvent(LIS):
         path, kernel = context.path, context.kernel
         assert isinstance(path, ConstraintPath)
 
-        def mixed(particles: Particles, tuning: Tuning) -> tuple[Particles, Tuning, int]:
-            equal = torch.full_like(particles.beta, 1 / _PILOT)
-            found = mix(context, particles, kernel.calibrate(path, tuning, particles, equal))
-            path.stats.refuse_infinity(path.target.role, path.target.space)
-            return found
-
         def first() -> _Pilot:
             particles = begin(context, _PILOT).particles
-            particles, tuning, count = mixed(particles, kernel.initial_tuning(particles.z))
+            particles, tuning, count = mixed(context, particles, kernel.initial_tuning(particles.z))
             return particles, [], [tuning], [count]
 
         def step(state: _Pilot, done: int) -> _Pilot | None:
@@ -166,10 +160,7 @@ class RareEvent(LIS):
             if thresholds and thresholds[-1] >= self.threshold:
                 return None
             threshold = self._next_threshold(particles.terms[:, 1], done)
-            path.thresholds = threshold[None]
-            particles = path.shift(particles, 1.0)[0]
-            picks = systematic(particles.log_density > -math.inf, _PILOT, context.generator)
-            particles, tuning, count = mixed(particles[picks], tunings[-1])
+            particles, tuning, count = mixed_above(context, particles, tunings[-1], threshold)
             context.report("pilot 1", (done + 1) / _MOST_LEVELS, {"threshold": threshold})
             return particles, [*thresholds, threshold], [*tunings, tuning], [*counts, count]
 
@@ -181,8 +172,7 @@ class RareEvent(LIS):
     def _next_threshold(self, scores: Tensor, found: int) -> Tensor:
         """The upper quartile, lowered if need be so that some scores exceed it despite ties."""
         goal, top = scores.new_full((), self.threshold), scores.max()
-        quartile = scores.sort().values[round((1 - _SHARE) * len(scores)) - 1]
-        if quartile >= goal and top > goal:
+        if top > goal and (scores >= goal).sum() > _SHARE * len(scores):
             return goal
         if found == _MOST_LEVELS or scores.min() == top:
             why = "stopped rising" if found < _MOST_LEVELS else f"took {found} levels to get"
@@ -191,7 +181,7 @@ class RareEvent(LIS):
                 f"{self.threshold:.6g}. The event may be impossible; otherwise use a score that "
                 "rises steadily towards it."
             )
-        return torch.minimum(quartile, scores[scores < top].max())
+        return threshold_keeping(scores, _SHARE)
 
     def _advance(self, context: RunContext, state: Any) -> tuple[Any, Row]:
         assert isinstance(context.path, ConstraintPath)

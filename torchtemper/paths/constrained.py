@@ -55,3 +55,11 @@ class ConstraintPath(Path):
         return gradient_support_of(
             "the prior's log_prob", lambda z: space.locate(z).log_prior, space
         )
+
+
+class ContourPath(ConstraintPath):
+    """The same with a true likelihood for its score, which is traced whenever the prior is."""
+
+    def _inspect(self) -> GradientSupport:
+        self.thresholds = self.target.space.like.new_full((1,), -math.inf)
+        return Path._inspect(self)

@@ -1,0 +1,1 @@
+"""Nested sampling by sequential Monte Carlo."""
