@@ -8,7 +8,7 @@ import pytest
 import torch
 from all_samplers import ALL, over
 from support import SIGMAS, assert_same_bits, assert_within, gamma_chain, gaussian_target, quietly
-from torch.distributions import Bernoulli, Normal, Uniform
+from torch.distributions import Binomial, Normal, Uniform
 
 import torchtemper as tt
 from torchtemper.problems import beck_zuev, gramacy, neal
@@ -65,7 +65,7 @@ def test_an_independent_pilot_checks_discrete_parameters():
             result.log_z = result.log_z - math.log(3)
             return result
 
-    target = tt.Posterior(Bernoulli(torch.full((10,), 0.5)), lambda bits: bits.sum(1))
+    target = tt.Posterior(Binomial(20, torch.full((3,), 0.5)), lambda counts: counts.sum(1) / 2)
     assert tt.AIS(target)(1024, seed=0).notes == []
     with pytest.warns(tt.TemperWarning, match="A pilot run found"):
         TooLow(target)(1024, seed=0)

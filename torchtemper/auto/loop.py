@@ -9,6 +9,7 @@ from torchtemper.auto.budget import FRUGAL, THOROUGH, USUAL
 from torchtemper.auto.call import SampleCall
 from torchtemper.auto.checks import doubts_of
 from torchtemper.auto.confirmation import with_confirmation
+from torchtemper.auto.discrete_modes import with_discrete_modes
 from torchtemper.auto.estimators import (
     bridge,
     from_fit,
@@ -76,7 +77,8 @@ def solve(call: SampleCall, evidence: Evidence) -> Result:
 def make_attempt(call: SampleCall, attempt: Attempt, found: Findings | None = None) -> Trace:
     """Explore and estimate. Then look for the mass that both can pass by."""
     estimate = partial(_estimated, attempt)
-    return with_confirmation(with_spikes(estimate(found or explore(call)), estimate))
+    trace = with_spikes(estimate(found or explore(call)), estimate)
+    return with_confirmation(with_discrete_modes(trace))
 
 
 def _estimated(attempt: Attempt, found: Findings) -> Trace:

@@ -84,7 +84,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
     tuning before they make the draws that count.
 
     The built-in samplers also take `check_mass`, which is on by default. A finished run then spends
-    up to a fifth more evaluations on a search for modes (with discrete parameters, on an
+    up to a fifth more evaluations on a search for modes (with discrete parameters, also an
     independent pilot), and warns if that finds mass which it missed. The check changes no draw and
     no estimate.
 

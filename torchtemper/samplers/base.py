@@ -12,7 +12,7 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.paths.base import Path
 from torchtemper.paths.schedules import AdaptiveSchedule
 from torchtemper.result import Result
-from torchtemper.search.missed_mass import search_for_mass
+from torchtemper.search.missed_mass import search_discrete, search_for_mass
 from torchtemper.targets.base import Target
 from torchtemper.utils import checks
 
@@ -25,8 +25,8 @@ class CheckedSampler(Sampler[State]):
     """A sampler whose finished runs are checked for missed mass.
 
     Args:
-        check_mass: Spend up to a fifth more evaluations on a search for modes or, with discrete
-            parameters, on an independent pilot, and warn if that finds mass which the run has
+        check_mass: Spend up to a fifth more evaluations on a search for modes and, with discrete
+            parameters, an independent pilot, and warn if that finds mass which the run has
             missed. It changes no draw and no estimate.
 
     The other arguments are those of `Sampler`.
@@ -48,7 +48,12 @@ class CheckedSampler(Sampler[State]):
     def _check_mass(self, context: RunContext, state: State, result: Result) -> MassCheck:
         allowance = int(_BUDGET * self._work(context, state))
         if self.target.space.discrete:
-            return _independent_pilot(context, result, allowance)
+            climbed = search_discrete(context, self.target, result, allowance // 2)
+            if climbed.warnings or (climbed.evaluations and result.log_z is None):
+                return climbed
+            check = _independent_pilot(context, result, allowance - climbed.evaluations)
+            notes = [] if climbed.evaluations else check.notes
+            return MassCheck(check.warnings, notes, check.evaluations + climbed.evaluations)
         return search_for_mass(context, self.target, result, allowance)
 
     def _excuses_r_hat(self, chains: int) -> bool:

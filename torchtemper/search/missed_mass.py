@@ -18,6 +18,7 @@ from torchtemper.paths.tempered import GeometricPath
 from torchtemper.result import Result
 from torchtemper.search.copies import with_copies
 from torchtemper.search.differences import DifferencedPath
+from torchtemper.search.discrete_modes import can_climb, find_modes
 from torchtemper.search.modes import Mode
 from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, search_modes
 from torchtemper.search.past_posterior import POSTERIOR_DRAWS, look_past_posterior
@@ -108,6 +109,22 @@ def search_for_mass(
         ).warnings("Use sample(target).")
     confirmed = not warnings and masses.account_for(result)
     return MassCheck(warnings, [], path.stats.evaluations, confirmed)
+
+
+def search_discrete(
+    context: RunContext, target: Target, result: Result, allowance: int
+) -> MassCheck:
+    """The same for bits and labels, by climbing one site at a time."""
+    if not can_climb(target.space):
+        return MassCheck()
+    path, z = GeometricPath().bind(target), target.space.coordinates(result.samples)
+    log_z = -math.inf if result.log_z is None else float(result.log_z)
+    modes, warnings = find_modes(path, context.generator, allowance, log_z), []
+    if modes is not None:
+        labels = modes.labels(z, path.evaluate(z, 1.0).log_density)
+        masses = ModeMasses(modes.draw(path, context.generator)[1], labels)
+        warnings = mass.more_mass_found(masses, result) or mass.mode_underweighted(masses, result)
+    return MassCheck(warnings, [], path.stats.evaluations)
 
 
 def _has_gradient(path: GeometricPath) -> bool:
