@@ -88,7 +88,8 @@ def search_modes(
     optima = optimizing.once("peaks", optimize, [count, steps])
     symmetry = find_symmetry(target, optima.z[optima.log_density.argmax()], context.generator)
     if components := like_components(context, optima, draws):
-        optima = with_redrawn(context, components, optima, width, steps) if pilot else optima
+        if pilot:
+            optima = with_redrawn(context, components, optima, width, steps, 2 * allowance)
         symmetry = symmetry_of(context, components, optima, draws, width)
     spread = standardize(draws, pilot.population.weights)[1] if pilot and pilot.estimates else None
     folded, fit = replace(optima, z=symmetry.fold(optima.z)), partial(fit_scale, spread=spread)

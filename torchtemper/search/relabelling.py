@@ -1,6 +1,5 @@
 """What like components add to a search for modes: a cell to fold into, and better starts."""
 
-import math
 from functools import partial
 
 import torch
@@ -16,8 +15,10 @@ from torchtemper.utils.precision import to_float64, to_like
 
 _STAGE = "like components"
 _DEPTH = 12.0  # nats below the highest point, beyond which another is of no account
-_REDRAWS, _CLIMBERS = 8192, 32  # a peak as wide as a thousandth of a component's prior is then met
-_LEAST_GAIN = 1.0  # nats, for which a round of redraws is followed by another
+_FIRST_REDRAWS, _GROWTH = 2048, 6  # of each component
+_MOST_WORK, _MOST_COORDINATES = 2**29, 2**23  # in one round: a few seconds, and 32 MB of float32
+_CLIMBERS = 16  # the highest redraws of each component
+_SAME_HEIGHT = 0.5  # nats
 
 
 def like_components(context: RunContext, points: Particles, draws: Tensor) -> list[Components]:
@@ -60,33 +61,43 @@ def symmetry_of(
 
 
 def with_redrawn(
-    context: RunContext, found: list[Components], optima: Particles, width: Tensor, steps: int
+    context: RunContext,
+    found: list[Components],
+    optima: Particles,
+    width: Tensor,
+    steps: int,
+    allowance: int,
 ) -> Particles:
     """With optima from the highest one, after one component at a time is drawn afresh.
 
-    A start from the prior must place every component well at once, and these only one.
+    A start from the prior must place every component well at once, and these only one. The draws
+    grow in number until they find each component's place again, and so would have found a better
+    one, or until they have cost the `allowance`.
     """
-    space = context.path.target.space
+    path, space = context.path, context.path.target.space
+    limit = path.stats.evaluations + allowance
+    most = min(_MOST_WORK // path.work, _MOST_COORDINATES // space.dim)
 
-    def redraw(components: Components, best: Tensor) -> Particles:
-        elements, columns = components.elements, components.columns
-        fresh = elements.expand(space.to_written(space.draw(_REDRAWS)))
-        chosen = columns.repeat(math.ceil(_REDRAWS / len(columns)), 1)[:_REDRAWS]
+    def redraw(components: Components, best: Tensor, count: int) -> Particles:
+        elements, parts = components.elements, len(components)
+        fresh = elements.expand(space.to_written(space.draw(count * parts)))
+        chosen = components.columns.repeat(count, 1)
         x = elements.expand(space.to_written(best[None])).expand_as(fresh)
         z = space.from_written(elements.contract(x.scatter(1, chosen, fresh.gather(1, chosen))))
-        heights = context.path.evaluate(z, 1.0).log_density
         # Each component has its own climbers, or all would go to the one that matters least.
-        rows = torch.arange(_REDRAWS // len(columns) * len(columns), device=z.device)
-        rows = rows.reshape(-1, len(columns))
-        picks = rows.gather(0, heights[rows].topk(_CLIMBERS // 2, 0).indices).flatten()
-        return batched_lbfgs(context, z[picks], width, steps)
+        picks = path.evaluate(z, 1.0).log_density.view(count, parts).topk(_CLIMBERS, 0).indices
+        starts = z.view(count, parts, -1).take_along_dim(picks[..., None], 0)
+        return batched_lbfgs(context, starts.flatten(0, 1), width, steps)
 
     for components in found:
-        for _ in range(len(components) + 1):
+        wanted, parts = _FIRST_REDRAWS, len(components)
+        while (room := min(most, limit - path.stats.evaluations) // parts) >= _CLIMBERS:
             top, best = optima.log_density.max(), optima.z[optima.log_density.argmax()]
-            new = context.once("redrawn", partial(redraw, components, best))
-            gained = new.log_density.max() > top + _LEAST_GAIN
+            new = context.once("redrawn", partial(redraw, components, best, min(wanted, room)))
+            gains = new.log_density.view(-1, parts).amax(0) - top
             optima = concatenate([optima, new[new.log_density > new.log_density.max() - _DEPTH]])
-            if not gained:
-                break
+            if not gains.max() > _SAME_HEIGHT:
+                if gains.min() > -_SAME_HEIGHT or wanted >= room:
+                    break
+                wanted *= _GROWTH
     return optima
