@@ -319,7 +319,9 @@ CALLS = {
         _skewed_and_turned, "Bridged", tolerance=0.3, max_evaluations=10**6
     ),
     "sample by chains": _sample(_rugged, "Markov chains", max_evaluations=10_000),
-    "sample swapped labels": _sample(_two_components, "2 symmetric", max_evaluations=60_000),
+    "sample swapped labels": _sample(
+        _two_components, "2 symmetric", tolerance=0.3, max_evaluations=30_000
+    ),
     "sample a hierarchy": _sample(_hierarchy, "entr", tolerance=0.3, max_evaluations=60_000),
     "sample 520 dimensions": _sample(_wide, "low-rank", tolerance=0.5, max_evaluations=10**5),
     "sample on minibatches": _on_minibatches,

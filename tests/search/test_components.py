@@ -5,15 +5,20 @@ import math
 
 import pytest
 import torch
-from support import assert_log_z, assert_within, quietly
+from support import assert_log_z, assert_same_bits, assert_within, quietly
 from torch import distributions as D
 
 import torchtemper as tt
 from torchtemper.diagnostics.labellings import uneven_labellings
+from torchtemper.engine.context import RunContext
 from torchtemper.paths.tempered import GeometricPath
 from torchtemper.problems.labels import small_mixture, spectral_lines, two_planets
 from torchtemper.search.components import find_components
+from torchtemper.search.copies import with_copies
+from torchtemper.search.modes import Mode
+from torchtemper.search.optima import ModeSearch
 from torchtemper.search.symmetry import Labels, Symmetry
+from torchtemper.stats.scales import Scale
 
 Y = torch.tensor([-3.2, -2.9, -2.1, 0.4, 2.6, 3.3, 3.4])
 EAGER = {"seed": 0, "compile": False, "progress": False}
@@ -152,6 +157,30 @@ def test_a_fitted_path_restores_every_labelling_and_knows_its_target():
     assert_within(result.expectation(lambda p: p["mean"].argmax(1) == 0), 1 / 3)
     with pytest.raises(ValueError, match="fitted to another model"):
         tt.SMC(mixture(D.Normal(torch.arange(8.0), 3.0)), path=path, compile=False)(64, seed=0)
+
+
+def test_a_run_that_is_stopped_resumes_to_the_same_bits(tmp_path):
+    target = mixture(D.Normal(torch.zeros(2), 3.0))
+    options = {"max_evaluations": 40_000, "checkpoint": tmp_path / "run.pt", **EAGER}
+
+    def stop(entry):
+        if entry["stage"] == "estimating":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tt.sample(target, callback=stop, **options)
+    resumed = tt.sample(target, **options)
+    assert "2 symmetric copies" in resumed.summary()
+    assert_same_bits(resumed, tt.sample(target, **{**options, "checkpoint": None}))
+
+
+def test_an_angle_on_a_plain_interval_has_its_other_halves_looked_for():
+    target = tt.Posterior(D.Uniform(torch.zeros(3), math.tau), lambda x: 400 * x.cos().sum(1))
+    path, corner = GeometricPath().bind(target), torch.full((3,), -4.8).double()
+    context = RunContext(path, tt.HMC().bind(path), torch.Generator())
+    known = Mode(corner, Scale(torch.ones(3).double()), 1185.0, 3)
+    found = with_copies(context, ModeSearch(Symmetry([], corner), None, [known], 0), 20, 10**4)
+    assert len(torch.stack([mode.loc.sign() for mode in found.modes]).unique(dim=0)) == 8
 
 
 def test_chains_that_keep_to_one_labelling_are_warned_of():

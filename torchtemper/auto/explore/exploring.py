@@ -65,6 +65,7 @@ def _anneal_and_optimize(call: SampleCall, brief: bool) -> Findings:
     particles = pilot.run.population.particles
     cloud, starts = particles.z, min(size, multiple * MOST_STARTS) * call.smooth
     search = ModeSearch(Symmetry([], cloud[0]), None, [], 0)
+    several = pilot.finished and not call.preset.assumes_one_mode
     if starts:
         many = plain and pilot.finished and target.dim > FEW_DIMENSIONS
         search = search_modes(
@@ -77,7 +78,7 @@ def _anneal_and_optimize(call: SampleCall, brief: bool) -> Findings:
             preconditioned=many or bool(centrings),
             optimizing=pilot.context,
         )
-    elif pilot.finished and (components := like_components(call.context(), particles, cloud)):
+    elif several and (components := like_components(call.context(), particles, cloud)):
         width = prior_width(call.target.space)
         symmetry = symmetry_of(call.context(), components, particles, cloud, width)
         search = replace(search, symmetry=symmetry)
