@@ -31,7 +31,7 @@ def estimated(traces: Sequence[Trace], doubts: list[str]) -> Result:
         found.symmetry.unfold(estimate.z[kept], generator),
         log_weights,
         log_z=estimate.log_z,
-        log_z_se=estimate.log_z_se,
+        log_z_se=(estimate.log_z_se**2 + found.unverified**2).sqrt(),
         ess=estimate.ess,
         groups=None if estimate.groups is None else estimate.groups[kept],
         details={"pareto_k": pareto_k(estimate.log_weights), "families": estimate.ess}

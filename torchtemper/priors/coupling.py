@@ -16,8 +16,8 @@ from torch.nn.functional import softplus
 from torchtemper.priors.space import Located, Space
 from torchtemper.serialization.records import record
 
-_REACH = 8.0  # standard deviations of h beyond which the scales stay as they are, and finite
-_SHEAR_REACH = 1e3  # likewise for shifts, which must follow a ridge far beyond the draws
+_REACH = 8.0  # standard deviations of h beyond which a layer stays as it is, and finite
+_QUADRATIC_REACH = 1e3  # such a shear may be exact, and then holds far beyond the draws
 
 
 @record("shear")
@@ -53,7 +53,8 @@ class Shear:
 
 def shear_features(h: Tensor, knots: Tensor) -> Tensor:
     """All products of two of `[n, r]` h, and a cubic spline in each that is quadratic outside."""
-    h = h.clamp(-_SHEAR_REACH, _SHEAR_REACH)[:, :, None]
+    reach = _REACH if len(knots) else _QUADRATIC_REACH
+    h = h.clamp(-reach, reach)[:, :, None]
     products = (h * h.mT).flatten(1)
     if not len(knots):
         return products
@@ -126,6 +127,10 @@ def _features(h: Tensor) -> Tensor:
 
 
 Layer = Shear | Coupling
+
+
+def splines_in(layers: Sequence[Layer]) -> list[Shear]:
+    return [each for each in layers if isinstance(each, Shear) and len(each.knots)]
 
 
 class CoupledSpace(Space):

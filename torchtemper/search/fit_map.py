@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchtemper.priors.coupling import Coupling, Layer
+from torchtemper.priors.coupling import Coupling, Layer, splines_in
 from torchtemper.search.funnels import (
     divergence,
     first_coupling,
@@ -27,7 +27,9 @@ SMALL_DIVERGENCE = 0.05
 _MOST_LAYERS = 8  # each adds about ten operations to every evaluation
 _LEAST_GAIN = 0.15  # of the divergence, for one more layer
 _EXACT = 1e-4  # a divergence that is all rounding
-_HELD_OUT = 4  # one draw in so many is kept from a shear's regression, so that overfitting shows
+_HELD_OUT = (
+    4  # one draw in so many is kept from a quadratic's regression, so that overfitting shows
+)
 
 _Candidates = Callable[[Tensor, Tensor, Sequence[Layer]], Iterator[Layer]]
 
@@ -52,6 +54,8 @@ def fit_map(z: Tensor, gradient: Tensor, earlier: Sequence[Layer] = ()) -> list[
     series: list[_Candidates] = [_shears, funnel, partial(_shears, splines=True)]
     if earlier and isinstance(earlier[0], Coupling):
         series = [funnel]
+    elif splines_in(earlier):
+        series = series[-1:]
     least, best = math.inf, list[Layer]()
     for candidates in series:
         left, layers = _grown(z, gradient, candidates)
@@ -83,6 +87,8 @@ def _shears(
     z: Tensor, gradient: Tensor, layers: Sequence[Layer], splines: bool = False
 ) -> Iterator[Layer]:
     if is_dense(z):
-        fitted = torch.arange(len(z), device=z.device) % _HELD_OUT > 0
-        misfit = Misfit(z[fitted], gradient[fitted])
-        yield from misfit.spline_shears() if splines else misfit.quadratic_shears()
+        if splines:
+            yield from Misfit(z, gradient).spline_shears()
+        else:
+            fitted = torch.arange(len(z), device=z.device) % _HELD_OUT > 0
+            yield from Misfit(z[fitted], gradient[fitted]).quadratic_shears()

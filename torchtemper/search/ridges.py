@@ -7,7 +7,7 @@ features it is found exactly, wherever the draws lie, and so holds along the res
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -25,8 +25,8 @@ THIN = 3.0
 _MOST_CURVED = 40  # directions; the regression's cost grows with the fourth power of their number
 _LEAST_MISFIT = 1e-3  # below which a direction counts as normal
 _SPLITS = 3  # choices of y that are tried, at the widest gaps in how well it is explained
-_KNOTS, _OUTERMOST = 16, 0.002  # of a spline, which follows a few waves; the draws beyond its ends
-_STARTS, _ITERATIONS = 8, 25  # of the search for the direction of a spline
+_KNOTS, _OUTERMOST = 24, 0.001  # of a spline, which follows a few waves; the draws beyond its ends
+_ITERATIONS = 25  # of L-BFGS, for the direction of a spline
 _TINY = 1e-12
 
 
@@ -68,9 +68,9 @@ class Misfit:
         """Candidates in which m is a spline in one direction, found by projection pursuit."""
         if self._curved < 2 or self.variances[0] < CURVED:
             return
-        starts = self._eye[: min(_STARTS, self._curved), : self._curved]
-        start = min(starts, key=lambda way: float(self._along(way)[0][0]))
-        way = self._pursued(start)
+        # Where a ridge is steepest, its gradient points nearly along h.
+        steepest = self._left[self._left.norm(dim=1).argmax()]
+        way = self._pursued(steepest / steepest.norm())
         fixed = self._eye[:, : self._curved] @ way[:, None]
         for moved, rest in self._splits(*self._along(way)):
             yield self._shear(moved, rest, fixed, _knots(_standardized(self.x @ fixed)))
@@ -90,17 +90,21 @@ class Misfit:
         return self._explained(torch.cat([self.x, shear_features(h, _knots(h))], 1), free)
 
     def _pursued(self, start: Tensor) -> Tensor:
-        way = start.clone().requires_grad_()
-        optimizer = torch.optim.LBFGS([way], max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
+        """The direction h whose spline best explains the gradient in some other direction.
 
-        def objective() -> Tensor:
-            optimizer.zero_grad()
-            loss = (self._along(way)[0][0] + _TINY).log()
-            loss.backward()
-            return loss
+        That optimum's basin is only as wide as the ridge. So it first explains the draws instead.
+        """
+        x, basis = self.x[:, : self._curved], torch.linalg.qr(self.g - self.g.mean(0)).Q
+        others = x[:, start.abs().argsort()[:-1]]
 
-        optimizer.step(objective)
-        return way.detach()
+        def left_of_draws(way: Tensor) -> Tensor:
+            h = _standardized(x @ way[:, None])
+            parts = others, h, shear_features(h, _knots(h))
+            y, line, spline = (each - basis @ (basis.T @ each) for each in parts)
+            left = _residuals(torch.cat([line, spline], 1), torch.linalg.qr(_residuals(line, y)).Q)
+            return torch.linalg.eigvalsh(left.T @ left)[0]
+
+        return _minimized(lambda way: self._along(way)[0][0], _minimized(left_of_draws, start))
 
     def _splits(self, shares: Tensor, ways: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Bases of y, which has the best of `ways` and all that is normal, and of the rest."""
@@ -129,6 +133,22 @@ def explained_by(modes: Sequence[Mode], z: Tensor, gradient: Tensor) -> bool:
         for mode in modes
     ]
     return bool(errors and torch.stack(errors).amin(0).median() < CURVED)
+
+
+def _minimized(share: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
+    way = start.clone().requires_grad_()
+    optimizer = torch.optim.LBFGS(
+        [way], max_iter=_ITERATIONS, tolerance_change=1e-4, line_search_fn="strong_wolfe"
+    )
+
+    def objective() -> Tensor:
+        optimizer.zero_grad()
+        loss = (share(way) + _TINY).log()
+        loss.backward()
+        return loss
+
+    optimizer.step(objective)
+    return way.detach()
 
 
 def _standardized(h: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ class Findings(ModeSearch):
         searched: How many were looked at for a mode.
         hidden: How many of the last `modes` each further search added.
         recentred: The parameters that were recentred.
+        unverified: The share of the mass that may lie where a learned map has ceased to fit.
         valley: A second basin is not ruled out, where the preset assumes a single mode.
         second: Log Z and its error by a second annealing from the prior, if one was needed.
     """
@@ -44,6 +45,7 @@ class Findings(ModeSearch):
     searched: int
     hidden: dict[str, int] = field(default_factory=dict)
     recentred: tuple[str, ...] = ()
+    unverified: float = 0.0
     valley: bool = False
     second: tuple[float, float] | None = None
     origin: str = PRIOR

@@ -5,18 +5,20 @@ The map is fitted to the draws of short chains and to their gradients, as in nut
 neck, and their draws give a better map.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchtemper.auto.call import SampleCall
 from torchtemper.auto.chains import SHORT_DRAWS, short_chain_draws
 from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.explore.hidden_modes import narrow_modes, optima_from
 from torchtemper.auto.explore.pilots import Pilot
 from torchtemper.paths.particles import Particles
-from torchtemper.priors.coupling import CoupledSpace, Layer
+from torchtemper.priors.coupling import CoupledSpace, Layer, Shear, splines_in
 from torchtemper.search.fit_map import SMALL_DIVERGENCE, fit_map
 from torchtemper.search.funnels import divergence, scale_columns
 from torchtemper.search.ridges import CURVED, THIN, Misfit, explained_by
@@ -25,6 +27,10 @@ from torchtemper.utils.precision import to_float64, to_like
 _MOST_DIMENSIONS = 1024  # the search for scales pairs every coordinate with every other
 _ROUNDS = 3  # each reaches about as far into a neck again as the one before
 _WORTHWHILE = 0.5  # of the divergence, on fresh draws, must be left for a change to be kept
+_SETBACK = 1.5  # times an earlier map's divergence; draws that reach further may have more
+_WIDENING = 1.5  # of normal draws, whose outermost are then five standard deviations out
+_DEPTH = 10.0  # nats, and one a dimension, below the draws, from which a point is off the ridge
+_UNVERIFIED, _MOST_UNVERIFIED = 0.01, 0.03  # as lost on steep ridges, for each unit of divergence
 _BUDGET_PARTS = 4  # of the budget left, which all the rounds must fit into
 
 
@@ -34,23 +40,15 @@ def reparameterized(found: Findings) -> Findings:
     cloud = run.population.particles
     if plain.context().skipped("chains") or not _may_pay(found):
         return found
-    call, seen, layers = plain, short_chain_draws(plain, cloud.z), list[Layer]()
-    for done in range(_ROUNDS):
-        context, fit = call.context(stage="fitting"), partial(fit_map, *_float64(seen), layers)
-        if context.skipped("map") or not (layers := context.once("map", fit) or layers):
-            return found
-        call = call.in_space(space := CoupledSpace(inner, layers))
-        draws = short_chain_draws(call, space.from_inner(seen.z))
-        seen = plain.path.evaluate(space.to_inner(draws.z)[0], 1.0, gradient=True)
-        left = divergence(*_float64(draws))
-        if not done and not left < _WORTHWHILE * divergence(*_float64(seen)):
-            return replace(found, call=call.in_space(inner))
-        if left < SMALL_DIVERGENCE:
-            break
-
+    if (learned := _learned(plain, cloud.z)) is None:
+        return found
+    space, draws = learned
+    call = plain.in_space(space)
     particles = call.path.evaluate(space.from_inner(cloud.z), 1.0, gradient=True)
     pilot = Pilot(None, replace(run, population=run.population.moved_to(particles)), 0)
     new = replace(found, call=call, pilot=pilot, cloud=draws.z, optima=None, modes=[], unsorted=0)
+    left = float(divergence(*_float64(draws)))
+    new = replace(new, unverified=min(_MOST_UNVERIFIED, _UNVERIFIED * left))
     if not found.modes:
         return new
     written = inner.to_written(to_like(torch.stack([m.loc for m in found.modes]), inner.like))
@@ -61,6 +59,46 @@ def reparameterized(found: Findings) -> Findings:
     if len(modes) > 1:
         return replace(found, call=call.in_space(inner))
     return replace(new, modes=[replace(m, hits=hits) for m in modes], hidden={})
+
+
+def _learned(call: SampleCall, z: Tensor) -> tuple[CoupledSpace, Particles] | None:
+    """The map and draws in its coordinates, from rounds of fitting and sampling, if it pays."""
+    inner, seen, layers = call.target.space, short_chain_draws(call, z), list[Layer]()
+    best, limit = None, math.inf
+    for done in range(_ROUNDS):
+        context, fit = call.context(stage="fitting"), partial(fit_map, *_float64(seen), layers)
+        if context.skipped("map") or not (layers := context.once("map", fit)):
+            break
+        if len((space := CoupledSpace(inner, layers)).examples) < len(inner.examples) / 2:
+            break  # it overflows at most draws of the prior
+        mapped = call.in_space(space)
+        draws = short_chain_draws(mapped, space.from_inner(seen.z))
+        splines = splines_in(layers)
+        # Splines hold only as far as they have seen, and chains stop where they fail.
+        v = torch.cat([_further_out(mapped, draws, splines), draws.z]) if splines else draws.z
+        mapped.in_space(inner)
+        seen = call.path.evaluate(space.to_inner(v)[0], 1.0, gradient=True)
+        left = float(divergence(*_float64(draws)))
+        if not left < min(limit, _WORTHWHILE * float(divergence(*_float64(seen)))):
+            break
+        best, limit = (space, draws), _SETBACK * (left + 1)
+        if left < SMALL_DIVERGENCE and (done or not splines):
+            break
+    return best
+
+
+def _further_out(call: SampleCall, draws: Particles, splines: list[Shear]) -> Tensor:
+    """Widened draws, put back on the ridge by a Newton step in the directions that splines move."""
+    (v, gradient), stats = _float64(draws), call.path.stats
+    faults = stats.faults, stats.examples  # a NaN so far out is no fault of the model
+    wide = to_like(v.mean(0).lerp(v, _WIDENING), draws.z)
+    v, slopes = _float64(call.path.evaluate(wide, 1.0, gradient=True))
+    ways = torch.stack([torch.linalg.svd(to_float64(each.shifts)).Vh[0] for each in splines])
+    usual = gradient @ ways.T
+    v = v + (slopes @ ways.T - usual) @ torch.linalg.pinv(usual.T @ usual / len(v)) @ ways
+    landed = call.path.evaluate(to_like(v, wide), 1.0)
+    stats.faults, stats.examples = faults
+    return landed.z[landed.log_density > draws.log_density.min() - _DEPTH - v.shape[1]]
 
 
 def _may_pay(found: Findings) -> bool:
