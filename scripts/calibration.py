@@ -19,7 +19,7 @@ import torch
 from bench import pages
 
 import torchtemper as tt
-from torchtemper.problems import gramacy, spins
+from torchtemper.problems import gramacy, heavy_tailed, labels, phases, ridges, spins
 from torchtemper.problems.shapes import SHAPES, Shape
 
 Run = dict[str, Any]
@@ -38,8 +38,24 @@ def two_normals() -> Shape:
     return Shape(problem.target, problem.log_z, torch.tensor(0.6 * -8 + 0.4 * 8))
 
 
+def mixture(gap: float = 6.0) -> Shape:
+    """Each component has a third of the weight only if the labellings have equal shares."""
+    problem = labels.small_mixture(gap)
+    return Shape(problem.target, problem.log_z, torch.full((3,), 1 / 3), lambda p: p["weight"])
+
+
+def overlapping_mixture() -> Shape:
+    return mixture(2.0)
+
+
+HARD: list[Callable[[], Shape]] = [
+    ridges.rosenbrock, ridges.turned_bananas, mixture, overlapping_mixture, phases.offset_spike,
+    phases.black_box_spike, heavy_tailed.tilted_cauchy, heavy_tailed.two_observations,
+    ridges.walk_with_gaps,
+]  # fmt: skip
 MAKERS = {
-    make.__name__: make for make in [*SHAPES, two_normals, spins.small_rbm, spins.small_lattice]
+    make.__name__: make
+    for make in [*SHAPES, two_normals, *HARD, spins.small_rbm, spins.small_lattice]
 }
 
 
