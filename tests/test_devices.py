@@ -3,6 +3,7 @@
 Tests that take `off_the_cpu` use the device of `--device`. Without it, all use the stand-in.
 """
 
+import math
 import shutil
 import tempfile
 from contextlib import suppress
@@ -203,3 +204,21 @@ def test_the_memory_check_asks_the_device():
 def test_a_run_that_cannot_fit_on_the_device_is_refused(device):
     with pytest.raises(MemoryError):
         tt.SMC(gaussian_target(1000).to(device))(10**9)
+
+
+def _patched_and_fitted(device):
+    """Patches on a curved `Density` and the look at its tails; then its fit as a proposal."""
+    reference = torch.distributions.Normal(torch.zeros(2, device=device), 3.0)
+    target = tt.Density(
+        lambda p: -0.5 * p[:, 0] ** 2 - 2 * (p[:, 1] - p[:, 0] ** 2) ** 2, reference
+    )
+    fit = tt.Mixture(torch.zeros(1, 2), torch.ones(1, 2), torch.zeros(1), df=2.0)
+    sampler = tt.AIMS(target, path=tt.FittedPath(fit), check_mass=False)
+    assert_log_z(sampler(1024, seed=0), math.log(math.pi))
+    proposal = sampler._run.state.proposal
+    assert len(proposal.steps) == 4 and proposal.reference_share
+
+
+@pytest.mark.slow
+def test_the_further_steps_of_aims_run_without_float64():
+    on_stand_in("mps", _patched_and_fitted)

@@ -11,7 +11,9 @@ from support import SIGMAS, assert_same_bits, assert_within, gamma_chain, gaussi
 from torch.distributions import Binomial, Normal, Uniform
 
 import torchtemper as tt
+from torchtemper.diagnostics import mass
 from torchtemper.problems import beck_zuev, gramacy, neal
+from torchtemper.search import missed_mass
 
 
 def missed(result):
@@ -79,11 +81,42 @@ def test_every_sampler_has_the_switch(sampler):
 
 
 @over([tt.SMC, tt.AIMS, tt.Chaining])
-def test_it_costs_a_fifth_at_most_and_changes_no_draw(sampler):
+@pytest.mark.parametrize("cheap", [False, True])
+def test_it_costs_a_fifth_and_a_cheap_screening_and_changes_no_draw(sampler, cheap, monkeypatch):
+    if not cheap:
+        monkeypatch.setattr(missed_mass, "_SCREENING_WORK", 0)
     on, off = (sampler(gaussian_target(3), check_mass=c)(1024, seed=0) for c in (True, False))
     on.history["evaluations"] = off.history["evaluations"]
     assert_same_bits(on, off)
-    assert off.evaluations < on.evaluations <= 1.21 * off.evaluations
+    assert off.evaluations < on.evaluations <= 1.21 * off.evaluations + 15_000 * cheap
+
+
+def test_a_narrow_mode_with_a_small_basin_is_found_by_screening(monkeypatch):
+    def log_prob(x):  # half of the mass is in a basin that holds about 0.15% of the reference
+        broad, narrow = Normal(1.0, 0.4), Normal(-1.0, 0.07)
+        return torch.logaddexp(broad.log_prob(x).sum(1), narrow.log_prob(x).sum(1))
+
+    def silently_wrong():
+        with quietly():
+            runs = [tt.AIMS(target)(512, seed=seed) for seed in range(3)]
+        return [r for r in runs if r.log_z + SIGMAS * r.log_z_se < math.log(2) and not missed(r)]
+
+    target = tt.Density(log_prob, Normal(torch.zeros(4), 2.0))
+    assert not silently_wrong()
+    monkeypatch.setattr(missed_mass, "_hidden_modes", lambda *_: [])
+    assert silently_wrong()
+
+
+def test_unmixed_chains_are_excused_only_if_their_shares_are_as_good_as_their_errors():
+    def confirmed(count):
+        labels, ess = (torch.arange(400) < count).long(), torch.tensor(400.0).double()
+        parts = {"method": "test", "log_z": None, "log_z_se": None, "ess": ess}
+        result = tt.Result(labels, torch.zeros(400), **parts)
+        masses = mass.ModeMasses(torch.zeros(2, 100, dtype=torch.float64), labels)
+        assert not mass.mode_underweighted(masses, result)
+        return masses.confirm(result)
+
+    assert confirmed(215) and not confirmed(230)  # 1.5 and 3 errors from a half
 
 
 def test_it_is_made_once_and_the_switch_is_no_part_of_a_checkpoint(tmp_path):

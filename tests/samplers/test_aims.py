@@ -25,6 +25,7 @@ from torchtemper.engine.context import RunContext
 from torchtemper.paths.population import Population
 from torchtemper.problems import beck_zuev, neal, shapes
 from torchtemper.samplers.aims import proposal as aims_proposal
+from torchtemper.samplers.aims import tuning as aims_tuning
 from torchtemper.samplers.aims.chains import start_chains
 from torchtemper.samplers.aims.tuning import fixed_proposal, tuned_proposal
 from torchtemper.utils.randomness import seeded
@@ -132,7 +133,7 @@ def test_the_chain_starts_one_step_from_the_heaviest_point():
 
 def test_errors_match_the_scatter_over_seeds():
     problem, exact = beck_zuev.two_gaussians(2), beck_zuev.expected_maximum(2)
-    sampler, scores = tt.AIMS(problem.target, scale=0.6), []
+    sampler, scores = tt.AIMS(problem.target, scale=0.6, check_mass=False), []
     for seed in range(40):
         result = sampler(1000, seed=seed)
         mean, se = result.expectation(lambda x: x.amax(1))
@@ -142,6 +143,36 @@ def test_errors_match_the_scatter_over_seeds():
     squares = torch.tensor(scores).square().sum(0)
     assert (squares > stats.chi2(40).ppf(P_FLOOR)).all()
     assert (squares < stats.chi2(40).isf(P_FLOOR)).all()
+
+
+def test_patches_reach_the_ends_of_a_curved_ridge_and_leave_z_unbiased(monkeypatch):
+    shape, x = shapes.banana(), torch.tensor([-3.0, 3.0])
+    torch.manual_seed(0)
+    first = torch.randn(2000)
+    first = first[first.abs() < 2.5][:600]
+    points = torch.stack([first, first**2 + 0.2 * torch.randn(600)], 1)
+
+    def weight_at_the_ends():
+        context, proposal, particles = level_from(shape.target, points, None)
+        weights = start_chains(context, proposal, particles[:1], 1, 8000, 1).log_weights.exp()
+        ends, log_density = torch.stack([x, x**2], 1).double(), -0.5 * x.double() ** 2
+        return (log_density - proposal.log_prob(ends, log_density)).max().exp(), weights
+
+    largest, weights = weight_at_the_ends()
+    assert_within((weights.mean(), weights.std() / len(weights) ** 0.5), math.exp(shape.log_z))
+    monkeypatch.setattr(aims_tuning, "patched", lambda proposal, *_: proposal)
+    assert 5 * largest < weight_at_the_ends()[0]
+
+
+def test_a_fitted_reference_serves_as_a_proposal():
+    """Its narrow components lie at right angles, so that no one shape of step suits them."""
+    scales = torch.full((6, 14), 0.02) + torch.eye(6, 14)
+    law = tt.Mixture(torch.eye(6, 14).roll(6, 1), scales, torch.zeros(6))
+    target = tt.Density(law.log_prob, Normal(torch.zeros(14), 2.0))
+    path = tt.FittedPath(replace(law, df=20.0), prior_share=0.03)
+    result = tt.AIMS(target, path=path, check_mass=False)(1024, seed=0)
+    assert_log_z(result, 0.0, most_se=0.03)
+    assert_within(result.expectation(), law.loc.mean(0))
 
 
 def test_all_ten_modes_get_their_share():
@@ -299,8 +330,11 @@ def test_the_memory_study_counts_its_calls(capsys):
     assert 3000 <= int(calls.replace(",", "")) <= 8000  # the second level may be thinned sixfold
 
 
-def test_few_runs_warn_on_a_skewed_posterior_although_pareto_k_is_often_high():
+def test_few_runs_warn_on_a_skewed_posterior_although_pareto_k_is_often_high(monkeypatch):
+    """So it is without patches, as in many dimensions."""
+    monkeypatch.setattr(aims_tuning, "patched", lambda proposal, *_: proposal)
+    sampler = tt.AIMS(shapes.simplex().target, check_mass=False)
     with quietly():
-        results = [tt.AIMS(shapes.simplex().target)(1024, seed=seed) for seed in range(12)]
+        results = [sampler(1024, seed=seed) for seed in range(12)]
     assert sum(result.details["pareto_k"] > 0.7 for result in results) >= 2
     assert sum(bool(result.warnings) for result in results) <= 1

@@ -167,16 +167,6 @@ def test_too_few_levels_are_reported():
     assert "effective sample size is only" in text and "heavy-tailed" in text
 
 
-def test_tails_that_the_reference_cuts_off_are_reported():
-    target = tt.Density(torch.distributions.Cauchy(0.0, 1.0).log_prob, Normal(0.0, 1.0))
-    with quietly():
-        results = [tt.SMC(target)(2048, seed=seed) for seed in range(4)]
-    told = [any("the reference is too thin" in text for text in r.warnings) for r in results]
-    assert any(told)
-    for result, is_told in zip(results, told, strict=True):
-        assert result.log_z < 0 if is_told else abs(result.log_z) < 3 * result.log_z_se
-
-
 def test_collapsed_ancestry_is_reported():
     sampler = tt.SMC(
         gaussian_target(80),

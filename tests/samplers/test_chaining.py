@@ -87,8 +87,9 @@ def test_cauchy_tails_lose_no_precision_to_a_normal_reference():
 
 def test_tails_that_are_too_light_are_reported():
     target = tt.Density(lambda x: -x.square().log1p(), Normal(0.0, 1.0))
-    with pytest.warns(tt.TemperWarning, match="The fit is poor.*Pareto k"):
+    with pytest.warns(tt.TemperWarning, match="The fit is poor.*Pareto k|too thin") as raised:
         tt.Chaining(target, family=tt.NormalFamily(covariance="fixed"))(2**14, seed=0)
+    assert len(raised) == 2
 
 
 class Rash(tt.AdaptiveSchedule):

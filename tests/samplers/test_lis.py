@@ -59,9 +59,9 @@ def test_on_shifted_uniforms_lis_is_right_and_ais_says_that_it_is_not():
 
 def test_lis_says_when_its_chains_are_too_short_for_a_moving_support():
     sampler = along(tt.LIS, SHIFTED, 2, tt.RandomWalk(0.5, adapt=False), moves=6)
-    with pytest.warns(tt.TemperWarning, match="loses its support"):
+    with quietly():
         result = sampler(4000, seed=0)
-    assert result.log_z < -4 * result.log_z_se
+    assert "loses its support" in result.warnings[0] and result.log_z < -4 * result.log_z_se
 
 
 def test_on_nested_uniforms_the_variance_follows_the_formula():
@@ -181,8 +181,9 @@ def test_draws_that_miss_a_mode_are_reported():
         schedule=tt.geometric_schedule(20, 0.01),
         check_mass=False,
     )
-    with pytest.warns(tt.TemperWarning, match="did not start from true posterior draws"):
-        tt.bridged(sampler, -3 + torch.randn(2000) / 4, seed=0)
+    with quietly():
+        result = tt.bridged(sampler, -3 + torch.randn(2000) / 4, seed=0)
+    assert "did not start from true posterior draws" in result.warnings[0]
 
 
 def test_directions_that_do_not_overlap_are_reported():

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ _SHARE_ERRORS = 4.0  # more, since every mode is tested
 _LEAST_GAP = 0.02  # of log Z, or of the weight: less is not worth a warning
 _LEAST_ESS = 16  # of a mode's draws, below which the error of its mass is unreliable
 _NEARLY_ALL = 0.9  # the regions of normal modes hold about 98%
+_UNCONFIRMED = 0.04  # of the runs whose shares are as good as their errors say
 _ENTROPY_MARGIN = 10.0  # nats; a mode less far above the chains is caught by its share
 
 
@@ -52,12 +54,17 @@ class ModeMasses:
         """The regions whose mass is known well enough to compare."""
         return [k for k, w in enumerate(self.log_weights) if effective_size(w) >= _LEAST_ESS]
 
-    def account_for(self, result: Result) -> bool:
-        """Two or more measured regions hold nearly all of the run's weight."""
-        inside = (self.labels[:, None] == self.labels.new_tensor(self.measured)).any(1)
-        return len(self.measured) > 1 and bool(
-            to_float64(result.weights)[inside].sum() > _NEARLY_ALL
-        )
+    def confirm(self, result: Result) -> bool:
+        """Two or more measured regions hold nearly all of the run's weight, in the right shares.
+
+        This excuses chains that have not mixed. They keep the shares that they began with, whose
+        error they cannot know, so it is not enough that the shares escape a warning.
+        """
+        if len(rows := self.measured) < 2:
+            return False
+        _, covered, gaps, errors = _compared(self, rows, result)
+        limit = -NormalDist().inv_cdf(_UNCONFIRMED / 2 / (len(rows) - 1))
+        return bool(covered > _NEARLY_ALL and (gaps.abs() <= limit * errors).all())
 
     @property
     def total(self) -> tuple[float, float]:
@@ -83,18 +90,7 @@ def mode_underweighted(masses: ModeMasses, result: Result) -> list[str]:
     """Some region has too small a part of the weight that the run gives to all of them."""
     if len(rows := masses.measured) < 2:
         return []
-    log_weights = masses.log_weights[rows]
-    shares = log_weights.logsumexp(1).softmax(0)
-    variances = (shares * torch.stack([log_mean_se(w) for w in log_weights])).square()
-    variances = (1 - shares).square() * variances + shares.square() * (variances.sum() - variances)
-
-    inside = (masses.labels[:, None] == masses.labels.new_tensor(rows)).to(shares)
-    covered = to_float64(result.weights) @ inside.sum(1)
-    excess = inside - shares * inside.sum(1, keepdim=True)
-    gaps, errors = WeightedSamples(excess, result.log_weights, result.groups).expectation()
-    # A mode with no draw in it has an observed error of zero.
-    chance = covered * shares * (1 - shares) / to_float64(result.ess)
-    errors = (torch.maximum(errors.square(), chance) + covered.square() * variances).sqrt()
+    shares, covered, gaps, errors = _compared(masses, rows, result)
     worst = (-gaps - _SHARE_ERRORS * errors).argmax()
     if not -gaps[worst] > _LEAST_GAP * covered + _SHARE_ERRORS * errors[worst]:
         return []
@@ -119,3 +115,22 @@ def chains_far_below(masses: ModeMasses, z: Tensor, log_density: Tensor) -> list
         f"The run has missed mass: a search found modes with a log mass of {found:.1f}, and the "
         f"region that the chains are in has at most {most:.1f}. {FROM_A_FIT}"
     ]
+
+
+def _compared(
+    masses: ModeMasses, rows: list[int], result: Result
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The regions' shares, the run's weight in them all, its excess in each, and their errors."""
+    log_weights = masses.log_weights[rows]
+    shares = log_weights.logsumexp(1).softmax(0)
+    variances = (shares * torch.stack([log_mean_se(w) for w in log_weights])).square()
+    variances = (1 - shares).square() * variances + shares.square() * (variances.sum() - variances)
+
+    inside = (masses.labels[:, None] == masses.labels.new_tensor(rows)).to(shares)
+    covered = to_float64(result.weights) @ inside.sum(1)
+    excess = inside - shares * inside.sum(1, keepdim=True)
+    gaps, errors = WeightedSamples(excess, result.log_weights, result.groups).expectation()
+    # A mode with no draw in it has an observed error of zero.
+    chance = covered * shares * (1 - shares) / to_float64(result.ess)
+    errors = (torch.maximum(errors.square(), chance) + covered.square() * variances).sqrt()
+    return shares, covered, gaps, errors

@@ -21,6 +21,7 @@ _BISECTIONS = 4  # which end about a tenth of a posterior sd from where NaN begi
 _ROUGHNESS_DRAWS, _ROUGH_DRAWS = 256, 3  # 1% of the mass; one draw may lie on a true step
 _ROUGHNESS_COST = 100  # evaluations of the run for each draw, so that the check adds 3%
 _FEWEST_DRAWS = 64  # fewer would overlook roughness that holds 5% of the mass
+_CHEAP_WORK = 2**14  # tensor elements a point, up to which the shortest run can pay for those
 _FEW_FLOATS = 4  # enough to change the rounding of all that is computed from a coordinate
 _ROUGH = 1.0  # nats in a second difference; rounding of that size adds a tenth to the mass
 _FLOAT64_COST, _FEWEST_IN_FLOAT64 = 200, 8  # evaluations of the run for each draw, which adds 3%
@@ -123,9 +124,11 @@ def _rough_density(path: Path, result: Result) -> list[str]:
     """
     target = path.target
     affordable = result.evaluations // (_ROUGHNESS_COST * len(target.row_chunks()))
-    if not path.gradient_support.is_smooth_on(target.space) or affordable < _FEWEST_DRAWS:
+    if not path.gradient_support.is_smooth_on(target.space):
         return []
-    z = _even_draws(target, result, min(_ROUGHNESS_DRAWS, affordable))
+    if affordable < _FEWEST_DRAWS and path.work > _CHEAP_WORK:
+        return []
+    z = _even_draws(target, result, min(_ROUGHNESS_DRAWS, max(_FEWEST_DRAWS, affordable)))
     step = _FEW_FLOATS * torch.finfo(z.dtype).eps * z.abs().clamp(min=z.std(0).clamp(max=1))
     below, at, above = (log_target(target, z + side * step) for side in (-1, 0, 1))
     plain = _FEW_FLOATS * torch.finfo(at.dtype).eps * at.abs()  # which `lost_precision` reports

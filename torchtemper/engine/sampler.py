@@ -15,6 +15,7 @@ from torchtemper import diagnostics
 from torchtemper.compilation.compiler import Compiler
 from torchtemper.diagnostics.chains import report_chains
 from torchtemper.diagnostics.mass import MassCheck
+from torchtemper.diagnostics.tails import unvisited_tails
 from torchtemper.distributed import Group
 from torchtemper.engine.assembly import announce, assemble
 from torchtemper.engine.checkpoint import TargetIdentity, layout_of
@@ -85,8 +86,8 @@ class Sampler(nn.Module, ABC, Generic[State]):
 
     The built-in samplers also take `check_mass`, which is on by default. A finished run then spends
     up to a fifth more evaluations on a search for modes (with discrete parameters, also an
-    independent pilot), and warns if that finds mass which it missed. The check changes no draw and
-    no estimate.
+    independent pilot), and warns if that finds mass which it missed. A cheap density gets some
+    thousands more. The check changes no draw and no estimate.
 
     Args:
         target: The model: a `Posterior`, `Density`, `ModulePosterior` or other `Target`.
@@ -282,8 +283,10 @@ class Sampler(nn.Module, ABC, Generic[State]):
             run, device = self._whole(self._current(), self._io), self.target.device
             with self._next_context() as context:
                 result = self._result(context, run.state, run.history)
-                result.evaluations = context.path.stats.evaluations
                 whole = result.beta == 1 and self.finished
+                if whole and self._samples_target:
+                    result.warnings += unvisited_tails(self.target, context.path, result)
+                result.evaluations = context.path.stats.evaluations
                 if run.mass_check:
                     result.warnings += run.mass_check.warnings
                     result.notes += run.mass_check.notes

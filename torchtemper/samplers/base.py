@@ -27,7 +27,7 @@ class CheckedSampler(Sampler[State]):
     Args:
         check_mass: Spend up to a fifth more evaluations on a search for modes and, with discrete
             parameters, an independent pilot, and warn if that finds mass which the run has
-            missed. It changes no draw and no estimate.
+            missed. A cheap density gets some thousands more. It changes no draw and no estimate.
 
     The other arguments are those of `Sampler`.
     """

@@ -6,6 +6,7 @@ hold no more than Z, and the run must share its weight among them as they share 
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,9 +20,17 @@ from torchtemper.result import Result
 from torchtemper.search.copies import with_copies
 from torchtemper.search.differences import DifferencedPath
 from torchtemper.search.discrete_modes import can_climb, find_modes
+from torchtemper.search.laplace import fit_narrow_scale
 from torchtemper.search.modes import Mode
-from torchtemper.search.optima import MOST_STARTS, MOST_STEPS, prior_width, search_modes
+from torchtemper.search.optima import (
+    MOST_STARTS,
+    MOST_STEPS,
+    prior_width,
+    search_modes,
+    sort_optima,
+)
 from torchtemper.search.past_posterior import POSTERIOR_DRAWS, look_past_posterior
+from torchtemper.search.screening import screen
 from torchtemper.search.short_tails import short_tails
 from torchtemper.search.spikes import weighing_cost
 from torchtemper.search.symmetry import Labels, Symmetry
@@ -40,13 +49,20 @@ _STEP_OVERHEAD = 512  # a step on a cheap density takes as long as so many of a 
 _MOST_MODES = 12  # a ridge would give any number
 _GRADIENTS_A_DIMENSION = 6  # what a Laplace approximation usually takes
 _DRAWS_A_MODE = 512  # which measure its mass to about 3%
+_FEWEST_DRAWS = 16  # of a mode; fewer can agree by chance, and give its mass no error
 _RUN_DRAWS = 64
+_SCREENED = (256, 8192)  # prior draws; the most miss a basin with 0.1% of them once in 3,000
+_SCREENING_WORK = 2**21  # tensor elements, which take about as long as the rest of the check
+_SCREENING_COST = 4  # evaluations for each draw, at the most, with the climbing of the best
 
 
 def search_for_mass(
     context: RunContext, target: Target, result: Result, allowance: int
 ) -> MassCheck:
-    """The check of a `result` on a continuous `target`, in about `allowance` evaluations."""
+    """The check of a `result` on a continuous `target`, in about `allowance` evaluations.
+
+    A cheap density with a gradient is screened for narrow modes even if that takes more.
+    """
     if target.dim > _MOST_DIMENSIONS:
         return MassCheck(
             notes=[f"No check for missed mass is made above {_MOST_DIMENSIONS} dimensions."]
@@ -81,10 +97,20 @@ def search_for_mass(
     ][:1]
     if cost == 1 and not symmetry.layers:
         ess = float(result.details.get("families", result.ess))
+        spent = path.stats.evaluations
         signs = short_tails(context, z, result.weights, ess, result.log_z, modes)
+        if 2 * path.stats.evaluations > allowance + spent:  # too little is left to weigh the modes
+            allowance += path.stats.evaluations - spent
     if not modes:
         return MassCheck(signs, evaluations=path.stats.evaluations)
-    size = max(2, min(_DRAWS_A_MODE, (allowance - path.stats.evaluations) // len(modes)))
+    size = min(_DRAWS_A_MODE, (allowance - path.stats.evaluations) // len(modes))
+    size = max(_FEWEST_DRAWS, size)
+    if not found.unsorted:
+        spent = path.stats.evaluations
+        left = int((1 - _LOOK_BUDGET) * allowance) - spent - size * len(modes)
+        paid, free = left // (_SCREENING_COST * cost), _SCREENING_WORK // path.work * (cost == 1)
+        modes = modes + _hidden_modes(context, modes, symmetry, max(paid, free), int(for_modes))
+        allowance += (path.stats.evaluations - spent) * (free > paid)
     masses = ModeMasses(
         _log_weights(context, modes, symmetry, size), _labels(modes, symmetry.fold(z))
     )
@@ -107,7 +133,7 @@ def search_for_mass(
             at_tops=True,
             reserve=max(allowance, weighing_cost(target.dim, cost == 1)),
         ).warnings("Use sample(target).")
-    confirmed = not warnings and masses.account_for(result)
+    confirmed = not warnings and masses.confirm(result)
     return MassCheck(warnings, [], path.stats.evaluations, confirmed)
 
 
@@ -125,6 +151,23 @@ def search_discrete(
         masses = ModeMasses(modes.draw(path, context.generator)[1], labels)
         warnings = mass.more_mass_found(masses, result) or mass.mode_underweighted(masses, result)
     return MassCheck(warnings, [], path.stats.evaluations)
+
+
+def _hidden_modes(
+    context: RunContext, known: list[Mode], symmetry: Symmetry, count: int, allowance: int
+) -> list[Mode]:
+    """Those that screening up to `count` prior draws adds. A narrow mode has a small basin."""
+    if count < _SCREENED[0]:
+        return []
+    space = context.path.target.space
+    z = symmetry.fold(space.draw(min(count, _SCREENED[1])))
+    optima = screen(context, z, known, prior_width(space), brief=True)
+    if not len(optima):
+        return []
+    optima = replace(optima, z=symmetry.fold(optima.z))
+    for mode in known:
+        optima = optima[~mode.holds(to_float64(optima.z)).to(z.device)]
+    return sort_optima(context, optima, symmetry, allowance, None, fit_narrow_scale)[0]
 
 
 def _has_gradient(path: GeometricPath) -> bool:

@@ -5,6 +5,8 @@ So each is evaluated once. Those that the known modes explain worst take a few g
 those that are then high yet far from the known modes are optimised, in ever smaller numbers.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,11 +21,14 @@ _GRADIENT_STEPS = 3  # the first reaches the top of a round mode, and the others
 _HEATS = ((128, 10), (16, 100))  # how many points are left, and their most steps of L-BFGS
 
 
-def screen(context: RunContext, z: Tensor, modes: list[Mode], width: Tensor) -> Particles:
+def screen(
+    context: RunContext, z: Tensor, modes: list[Mode], width: Tensor, brief: bool = False
+) -> Particles:
     """Optima from the most promising of `[n, dim]` points, given the known `modes`.
 
     Args:
         width: `[dim]` rough widths of the region searched.
+        brief: Stop after the first heat, unless a point stands higher than a known mode's tail can.
     """
     path = context.path
     peaks = path.evaluate(to_like(torch.stack([mode.loc for mode in modes]), z), 1.0)
@@ -35,6 +40,9 @@ def screen(context: RunContext, z: Tensor, modes: list[Mode], width: Tensor) -> 
     for count, steps in _HEATS:
         starts = points.z[_highest(_novelty(points, modes), count).to(z.device)]
         points = batched_lbfgs(context, starts, width, steps)
+        bulk = peaks.log_density.min() + (z.shape[1] + 1) / 2 * math.log1p(z.shape[1])
+        if brief and not (_novelty(points, modes) > float(bulk)).any():
+            return points[:0]
     return points
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles, concatenate
-from torchtemper.samplers.aims.proposal import GlobalProposal
+from torchtemper.samplers.aims.proposal import GlobalProposal, with_reference
 from torchtemper.serialization.records import record
 from torchtemper.stats.weights import effective_size
 from torchtemper.utils.precision import to_float64
@@ -102,6 +102,10 @@ def _candidates(
     sources = centres.x[parents]
     kinds[:starts], sources[:starts] = 0, coordinates.from_flat(space, origin.z, generator)
     x = torch.stack([step.draw(sources, like, generator) for step in proposal.steps])[kinds, rows]
+    untested, share = rows < starts, proposal.reference_share
+    if share:
+        fresh = (to_float64(uniform(like[:, 0], generator)) < share) & ~untested
+        x, untested = to_float64(path.draw(n)).where(fresh[:, None], x), untested | fresh
 
     particles = path.evaluate(coordinates.to_flat(space, x), origin.beta)
     log_density = coordinates.log_density(path, particles, x)
@@ -110,10 +114,12 @@ def _candidates(
         - step.relative_log_density(sources, centres.log_density[parents])
         for step in proposal.steps
     ]
-    passed = (for_test.log() < torch.stack(log_ratios)[kinds, rows]) | (rows < starts)
+    passed = (for_test.log() < torch.stack(log_ratios)[kinds, rows]) | untested
     passed &= log_density > -math.inf
     log_weights = torch.full_like(log_density, -math.inf)
-    log_weights[passed] = log_density[passed] - proposal.log_prob(x[passed], log_density[passed])
+    own = proposal.log_prob(x[passed], log_density[passed])
+    kept = particles[passed.to(particles.z.device)]
+    log_weights[passed] = log_density[passed] - with_reference(own, share, path, kept)
     return particles, log_weights
 
 

@@ -1,13 +1,15 @@
 """The global proposal of AIMS: one Metropolis step from a weighted sample (Beck and Zuev 2012)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Generator, Tensor
 
 from torchtemper.evaluation.evaluator import chunk_for
-from torchtemper.families.mixture import log_peak
+from torchtemper.families.mixture import Mixture, log_peak
+from torchtemper.paths.base import Path
+from torchtemper.paths.particles import Particles
 from torchtemper.samplers.aims.coordinates import Coordinates
 from torchtemper.serialization.records import record
 from torchtemper.utils.heartbeat import pulse
@@ -108,24 +110,52 @@ class DefensiveStep(LocalStep):
         return peak - (dim + _DEGREES) / 2 * (squares / _DEGREES).log1p()
 
 
+@record("aims_patches")
+@dataclass(frozen=True, eq=False)
+class PatchStep(DefensiveStep):
+    """A draw from a mixture of small Student-t densities, with no local test."""
+
+    patches: Mixture = field(kw_only=True)
+
+    def draw(self, x: Tensor, like: Tensor, generator: Generator) -> Tensor:
+        return self.patches.sample((len(x),))
+
+    def log_prob(
+        self, centres: Centres, x: Tensor, log_density: Tensor, without: Tensor | None = None
+    ) -> Tensor:
+        return self.patches.log_prob(x)
+
+
 @record("aims_proposal")
 @dataclass(frozen=True, eq=False)
 class GlobalProposal:
-    """π̂ = Σᵢ wᵢ K(· | θᵢ), where the Metropolis step K takes one of `steps`, by `shares`."""
+    """π̂ = Σᵢ wᵢ K(· | θᵢ), where the Metropolis step K takes one of `steps`, by `shares`.
+
+    With the chance `reference_share`, a draw from the path's reference takes that step's place.
+    """
 
     centres: Centres
     steps: list[LocalStep]
     shares: list[float]
+    reference_share: float = 0.0
 
     @property
     def scale(self) -> Tensor:
         """The first step's standard deviation: the geometric mean over its axes."""
         return (self.steps[0].log_volume / self.centres.x.shape[1]).exp()
 
-    def log_prob(self, x: Tensor, log_density: Tensor) -> Tensor:
-        """log π̂(x) for points at which log πⱼ is `log_density`."""
+    def log_prob(self, x: Tensor, log_density: Tensor, without: Tensor | None = None) -> Tensor:
+        """log π̂(x) without the reference, for points at which log πⱼ is `log_density`."""
         parts = [
-            math.log(share) + step.log_prob(self.centres, x, log_density)
+            math.log(share) + step.log_prob(self.centres, x, log_density, without)
             for step, share in zip(self.steps, self.shares, strict=True)
         ]
         return torch.stack(parts).logsumexp(0)
+
+
+def with_reference(log_prob: Tensor, share: float, path: Path, particles: Particles) -> Tensor:
+    """`log_prob` at the particles, mixed with a `share` of the path's normalised reference."""
+    if share == 0:
+        return log_prob
+    reference = to_float64(particles.log_density) + path.increment(particles, 0.0)
+    return torch.logaddexp(log_prob + math.log1p(-share), reference + math.log(share))

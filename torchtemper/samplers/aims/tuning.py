@@ -1,6 +1,7 @@
 """Build an AIMS level's proposal from the last level's states. No likelihood is called."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchtemper.annealing.fixed_scale import why_no_density
 from torchtemper.engine.context import RunContext
 from torchtemper.kernels import metric
+from torchtemper.paths.fitted import FittedPath
 from torchtemper.paths.particles import Particles
 from torchtemper.paths.population import Population
 from torchtemper.samplers.aims.coordinates import (
@@ -15,7 +17,14 @@ from torchtemper.samplers.aims.coordinates import (
     Coordinates,
     FlatCoordinates,
 )
-from torchtemper.samplers.aims.proposal import Centres, DefensiveStep, GlobalProposal, LocalStep
+from torchtemper.samplers.aims.patches import patched
+from torchtemper.samplers.aims.proposal import (
+    Centres,
+    DefensiveStep,
+    GlobalProposal,
+    LocalStep,
+    with_reference,
+)
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import weighted_quantile
 from torchtemper.stats.weights import normalize, sum_by_group
@@ -25,6 +34,7 @@ _PCN_SCALES = (1.0, 0.75)
 _WALK_SCALES = (3.0, 1.7, 1.0, 0.6, 0.35, 0.2)
 _WALK_SHARES = (0.2, 0.5, 0.8, 0.9)
 _DEFENSIVE_SHARE = 0.05
+_REFERENCE_SHARES = (0.3, 0.6, 0.9)
 _MOST_BOOST = 30
 
 
@@ -52,7 +62,25 @@ def tuned_proposal(context: RunContext, population: Population) -> GlobalProposa
         _best(_centres(context, coordinates, particles), weights, held_out)
         for coordinates in choices
     ]
-    return min(found, key=lambda pair: pair[0])[1]
+    if isinstance(context.path, FittedPath) and not space.discrete:
+        found += _with_reference(context.path, found[0][1], particles, held_out)
+    return patched(min(found, key=lambda pair: pair[0])[1], weights, context.generator)
+
+
+def _with_reference(
+    path: FittedPath, proposal: GlobalProposal, particles: Particles, held_out: Tensor
+) -> list[tuple[float, GlobalProposal]]:
+    """The reference was fitted to far more draws than a level has, and may be the better guide."""
+    centres, seen = proposal.centres, particles[held_out.to(particles.z.device)]
+    log_density = centres.log_density[held_out]
+    own = proposal.log_prob(centres.x[held_out], log_density, held_out)
+    return [
+        (
+            float((log_density - with_reference(own, share, path, seen)).logsumexp(0)),
+            replace(proposal, reference_share=share),
+        )
+        for share in _REFERENCE_SHARES
+    ]
 
 
 def _best(centres: Centres, weights: Tensor, held_out: Tensor) -> tuple[float, GlobalProposal]:

@@ -12,7 +12,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchtemper import diagnostics
@@ -20,7 +19,6 @@ from torchtemper.annealing.linked_pilot import as_moves, overlapping_stages, tun
 from torchtemper.annealing.pilot import Plan, explore, make_plan, pilot_size
 from torchtemper.annealing.step import begin, no_support_error, share_moved
 from torchtemper.annealing.walk import Arrival, Stage, WalkPlan, visit
-from torchtemper.diagnostics.tails import unvisited_tails
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.sampler import Row, one_start_each
 from torchtemper.evaluation.evaluator import Compile
@@ -190,7 +188,6 @@ class LIS(CheckedSampler[LISState]):
             result.warnings += diagnostics.pilot_disagrees(
                 state.estimates, log_mean_exp(log_weights), log_mean_se(log_weights)
             )
-            result.warnings += unvisited_tails(context.path, torch.cat(state.kept[1][1:]), result)
         return result
 
 

@@ -21,7 +21,6 @@ from torchtemper.annealing.linked_pilot import overlapping_stages, tune_links
 from torchtemper.annealing.pilot import PilotRun, explore, make_plan, pilot_size
 from torchtemper.annealing.two_way import join
 from torchtemper.annealing.walk import Arrival, WalkPlan
-from torchtemper.diagnostics.tails import unvisited_tails
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.sampler import Row
 from torchtemper.evaluation.evaluator import Compile
@@ -249,7 +248,6 @@ class TemperedTransitions(CheckedSampler[_State]):
             result.warnings += diagnostics.pilot_disagrees(
                 state.estimates, joined.log_z, joined.log_z_se
             )
-            result.warnings += unvisited_tails(context.path, draws.flatten(0, 1)[: state.n], result)
         for level in result.levels.values():
             level.warnings += _lost_mass(down, level.beta)
         return result

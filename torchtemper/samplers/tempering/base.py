@@ -13,7 +13,6 @@ from torchtemper import diagnostics
 from torchtemper.annealing.chains import chains_at, count_chains
 from torchtemper.annealing.pilot import explore, pilot_size
 from torchtemper.annealing.step import begin, share_moved
-from torchtemper.diagnostics.tails import unvisited_tails
 from torchtemper.engine.context import RunContext
 from torchtemper.engine.sampler import Row
 from torchtemper.evaluation.evaluator import Compile
@@ -272,7 +271,6 @@ class LadderSampler(CheckedSampler[_State]):
             r_hat = torch.ones_like(r_hat)
         result.warnings += rungs.chains_disagree(r_hat, steps, state.origins, particles.z)
         result.warnings += diagnostics.stuck_chains(history)
-        result.warnings += unvisited_tails(context.path, combination.samples, result)
         coldest = particles[state.chains.rungs == state.chains.rungs.max()]
         result.warnings += diagnostics.lost_precision(context.path, coldest)
         return result
