@@ -1,6 +1,7 @@
 """Narrow modes of bits, which annealing passes by, are climbed to and weighed."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from support import assert_log_z
 from torch.distributions import Bernoulli
 
 import torchtemper as tt
+from torchtemper.problems import spins
 
 SITES = 40
 PATTERN = (torch.arange(SITES) % 3 == 0).float()
@@ -54,3 +56,12 @@ def test_a_needle_whose_mirror_image_was_not_given_is_a_lower_bound():
     target, _ = planted(lambda matches: 28.0 * (matches % SITES == 0))
     with pytest.warns(tt.TemperWarning, match="Climbing found discrete modes"):
         tt.sample(target, seed=0, compile=False, start=PATTERN[None])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [spins.ising, spins.potts, partial(spins.potts, one_hot=False)])
+def test_lattices_near_their_transitions(make):
+    problem = make()
+    result = tt.sample(problem.target, seed=0)
+    assert_log_z(result, problem.log_z)
+    assert not result.warnings

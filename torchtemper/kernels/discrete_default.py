@@ -209,11 +209,5 @@ class FastestDiscrete(DiscreteMove):
     _relabellings: list[MetropolisHastings]
 
 
-def holds_choices(tuning: Tuning) -> bool:
-    """Whether any part of a kernel's tuning is the outcome of these trials."""
-    parts = (part for part in tuning.values() if isinstance(part, dict))
-    return "chosen" in tuning or any(map(holds_choices, parts))
-
-
 def _chosen(tuning: Tuning) -> str:
     return max(tuning["chosen"], key=tuning["chosen"].get)

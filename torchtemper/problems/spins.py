@@ -102,7 +102,7 @@ def variable_selection(predictors: int = 20, block: int = 10, rows: int = 200) -
     """Indicators of collinear predictors, with normal coefficients integrated out.
 
     Blocks of predictors are orthogonal to each other, and the noise is known. So log Z is a sum
-    over blocks, each enumerated, while the likelihood factors one matrix for all.
+    over blocks, each enumerated.
     """
     generator = torch.Generator().manual_seed(0)
 
@@ -117,15 +117,16 @@ def variable_selection(predictors: int = 20, block: int = 10, rows: int = 200) -
         grams.append(x.T @ x)
         pulls.append(x.T @ (0.4 * (x[:, 0] - x[:, -1]) + noise(rows)))
 
-    def log_bayes_factor(gram: Tensor, pull: Tensor, used: Tensor) -> Tensor:
+    gram, pull = torch.stack(grams), torch.stack(pulls)
+
+    def log_bayes_factors(used: Tensor) -> Tensor:
+        """Of each block, from `[n, blocks, block]` indicators."""
         used = used.bool()
-        precision = gram * (used[:, None] & used[..., None]) + torch.eye(len(gram))
+        precision = gram * (used[..., None, :] & used[..., None]) + torch.eye(block)
         root = torch.linalg.cholesky(precision)
         fit = torch.linalg.solve_triangular(root, (pull * used)[..., None], upper=False)
-        return fit.square().sum((1, 2)) / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1)
+        return fit.square().sum((2, 3)) / 2 - root.diagonal(dim1=2, dim2=3).log().sum(2)
 
-    each = [log_bayes_factor(*own, all_states(block)) for own in zip(grams, pulls, strict=True)]
-    gram, pull = torch.block_diag(*grams), torch.cat(pulls)
+    each = log_bayes_factors(all_states(block)[:, None]).logsumexp(0) - block * math.log(2)
     prior = D.Bernoulli(torch.full_like(pull, 0.5))
-    log_z = float(torch.stack(each).logsumexp(1).sum()) - len(pull) * math.log(2)
-    return Problem(Posterior(prior, lambda used: log_bayes_factor(gram, pull, used)), log_z)
+    return Problem(Posterior(prior, lambda used: log_bayes_factors(used).sum(1)), float(each.sum()))

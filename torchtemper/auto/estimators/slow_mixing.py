@@ -14,13 +14,12 @@ from torchtemper.auto.estimators import from_prior
 from torchtemper.auto.estimators.batches import Route
 from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.proposals.base import Proposal
-from torchtemper.kernels.discrete_default import holds_choices
 from torchtemper.paths.population import Population
 from torchtemper.paths.schedules import respace
-from torchtemper.stats.weights import spreads
 
 _LAGGING = 1.3  # times the variance that perfect mixing would give the first pilot
 _RUNS = 128
+_OUTLYING = 4.0  # upper spreads below the median, where a weight counts for no more than zero
 _STRETCHES = 10  # of the path, in each of which so few runs can tell the growth of a variance
 _WANTED_VARIANCE = 0.7  # of the log weights: the fewest draws then meet the default tolerance
 _TRUSTED_VARIANCE = 3.0  # above this a round lags too far behind its levels to foresee a longer one
@@ -31,8 +30,9 @@ run = from_prior.run
 
 
 def applies(found: Findings, proposal: Proposal | None) -> bool:
+    """All the parameters are discrete, as the tuning shows, and the first pilot lagged."""
     run = found.pilot.run
-    if not (found.pilot.finished and holds_choices(run.table.tunings[-1])):
+    if not (found.pilot.finished and "chosen" in run.table.tunings[-1]):
         return False
     ideal = sum(math.expm1(length**2) for length in run.lengths)
     return len(run.population) * float(run.population.log_z_se) ** 2 > _LAGGING * ideal
@@ -82,8 +82,16 @@ def _variances(route: Route) -> Tensor:
             return None
         beta, variances = betas[number], state[1].clone()
         population = anneal(context, state[0], beta, table.at(beta), partial=True).population
-        variances[number] = spreads(population.log_weights)["log_weight_variance"]
+        variances[number] = _spread(population.log_weights)
         context.report("spacing levels", number / (len(betas) - 1), {"beta": beta})
         return population, variances
 
     return context.loop("spacing levels", first, step, betas)[1]
+
+
+def _spread(log_weights: Tensor) -> Tensor:
+    """Their variance, which a few runs that are stuck far below the rest must not decide."""
+    finite = log_weights.where(log_weights.isfinite(), math.nan)
+    middle, upper = finite.nanquantile(finite.new_tensor([0.5, 0.84]))
+    finite = finite.clamp(min=middle - _OUTLYING * (upper - middle).clamp(min=1))
+    return (finite - finite.nanmean()).square().nanmean()
