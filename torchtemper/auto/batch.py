@@ -182,7 +182,7 @@ def _complete(
     fit, log_z = refit(fit)
     lacking = torch.zeros_like(path.problems, dtype=torch.bool)
     if path.gradient_support.useful:
-        modes, heights, masses = find_modes(context, path, climbs)
+        modes, heights, masses = find_modes(context, path, climbs, fit)
         for added in range(climbs // _CLIMBS_PER_MODE + 1):
             thin = heights - fit.log_prob(modes.loc) - log_z > math.log(_OUTSIZE)
             missed = masses.where(thin & (masses > log_z + math.log(_SLIGHT)), -math.inf)
