@@ -19,7 +19,7 @@ from typing import Any
 sys.path.append(str(Path(__file__).resolve().parents[1]))  # so that a clone needs no installing
 
 import torch
-from bench import pages, with_torchtemper
+from bench import batch_problems, pages, with_torchtemper
 from bench.resnet import resnet
 from bench.speed import HMC_RUNS, LEAPFROG_STEPS, hmc_betas
 from bench.tables import cell
@@ -54,9 +54,11 @@ class Size:
     pixels: int = 224
     optimizer_steps: int = 32
     repeats: int = 3
+    curves: int = 10_000
+    levels_by_hand: int = 300
 
 
-TINY = Size(("regression",), 20, 16, 2, 16, (1, 1), 2, 2, 16, 2, 1)
+TINY = Size(("regression",), 20, 16, 2, 16, (1, 1), 2, 2, 16, 2, 1, 3, 2)
 
 
 class Session:
@@ -212,6 +214,29 @@ def langevin(session: Session) -> Iterator[Row]:
         yield [name, 1000 * later / level, ratio]
 
 
+def batch(session: Session) -> Iterator[Row]:
+    """`sample` on a batch of decay curves, beside AIS written by hand for the batch."""
+    yield ["Problems", "Method", "Seconds", "RMSE", "Trusted", "Five errors off"]
+    count = session.size.curves
+    curves = batch_problems.decay_curves(count, session.device)
+    by_hand = partial(batch_problems.ais_by_hand, curves, leapfrog=3)
+
+    def sample(targets: tt.PosteriorBatch) -> Any:
+        return with_torchtemper.quietly(partial(tt.sample, targets, seed=0, progress=False))
+
+    sample(curves.targets()[:2]), by_hand(2)  # so that no row pays for loading libraries
+    seconds, results = session.timed(partial(sample, curves.targets()))
+    errors, trusted = results.log_z.cpu() - curves.log_z, results.trusted.cpu()
+    off = int((~(errors.abs() <= 5 * results.log_z_se.cpu()) & trusted).sum())
+    share = float(trusted.float().mean())
+    if off > count / 200 or share < 0.95:
+        session.faults.append(f"Of {count} curves, {share:.0%} are trusted and {off} far off.")
+    yield [count, "`sample`", seconds, float(errors.square().mean().sqrt()), f"{share:.1%}", off]
+    seconds, log_z = session.timed(partial(by_hand, session.size.levels_by_hand))
+    error = float((log_z.cpu() - curves.log_z).square().mean().sqrt())
+    yield [count, "AIS by hand", seconds, error, None, None]
+
+
 def _train(session: Session, make: Callable[..., Any]) -> tuple[float, float, float | None]:
     """The mean milliseconds of a whole step and of the optimizer's alone, and the peak MB."""
     size, device = session.size, session.device
@@ -263,7 +288,7 @@ def optimizer(session: Session) -> Iterator[Row]:
         yield [name, whole, *over, statistics.median(alone), peaks[-1]]
 
 
-PARTS = {part.__name__: part for part in (answers, annealing, langevin, optimizer)}
+PARTS = {part.__name__: part for part in (answers, annealing, langevin, batch, optimizer)}
 
 
 def measure(session: Session, name: str) -> str:

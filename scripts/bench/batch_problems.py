@@ -31,9 +31,9 @@ class Batch:
         return tt.PosteriorBatch(prior, self.log_likelihood, self.data, proposal=proposal)
 
 
-def decay_curves(count: int, device: torch.device | str = "cpu", seed: int = 1) -> Batch:
+def decay_curves(count: int, device: torch.device | str = "cpu", known: bool = True) -> Batch:
     """a exp(-t / e^c) + b at 30 times, with noise 0.1. Given c, the data are jointly normal."""
-    generator, noise = torch.Generator().manual_seed(seed), 0.1
+    generator, noise = torch.Generator().manual_seed(1), 0.1
     times = torch.linspace(0, 5, 30)
 
     def curves(z: Tensor, t: Tensor) -> Tensor:
@@ -42,17 +42,32 @@ def decay_curves(count: int, device: torch.device | str = "cpu", seed: int = 1) 
 
     data = curves(torch.randn(count, 3, generator=generator), times)
     data += noise * torch.randn(data.shape, generator=generator)
-    log_z, grid = torch.full((count,), -math.inf).double(), torch.arange(-7, 7, 0.01).double()
-    for c in grid:
-        basis = torch.stack([(-times / c.exp()).exp(), torch.ones(30)], 1).double()
-        law = LowRankMultivariateNormal(0 * basis[:, 0], basis, noise**2 * basis[:, 1])
-        log_z = log_z.logaddexp(law.log_prob(data.double()) + Normal(0.0, 1.0).log_prob(c))
     t, constant = times.to(device), -30 * math.log(noise * math.sqrt(math.tau))
 
     def log_likelihood(z: Tensor, y: Tensor) -> Tensor:
         return constant - (curves(z, t) - y).square().sum(-1) / (2 * noise**2)
 
-    return Batch(3, log_likelihood, data.to(device), log_z + math.log(0.01))
+    if not known:
+        return Batch(3, log_likelihood, data.to(device))
+    grid = torch.arange(-7, 7, 0.01).double()
+    basis = torch.stack([(-times / grid[:, None].exp()).exp(), torch.ones(len(grid), 30)], 2)
+    law = LowRankMultivariateNormal(0 * basis[..., 0], basis, noise**2 * basis[..., 1])
+    prior, log_z = Normal(0.0, 1.0).log_prob(grid), torch.empty(count).double()
+    for i, y in enumerate(data):
+        log_z[i] = (law.log_prob(y.double()) + prior).logsumexp(0) + math.log(0.01)
+    return Batch(3, log_likelihood, data.to(device), log_z)
+
+
+def unequal_modes(count: int, dim: int = 4) -> Batch:
+    """A likelihood that is the sum of two normal densities, one a third as wide as the other."""
+    centres = torch.randn(count, 2, dim, generator=torch.Generator().manual_seed(1))
+    centres, widths = 1.5 * nn.functional.normalize(centres, dim=2), torch.tensor([[0.2], [0.07]])
+
+    def log_likelihood(z: Tensor, centres: Tensor) -> Tensor:
+        return Normal(centres, widths, False).log_prob(z[..., None, :]).sum(-1).logsumexp(-1)
+
+    log_z = Normal(0.0, (1 + widths**2).sqrt()).log_prob(centres).sum(-1).logsumexp(-1)
+    return Batch(dim, log_likelihood, centres, log_z.double())
 
 
 @functools.cache
