@@ -65,3 +65,17 @@ def test_lattices_near_their_transitions(make):
     result = tt.sample(problem.target, seed=0)
     assert_log_z(result, problem.log_z)
     assert not result.warnings
+
+
+def test_a_run_that_stops_while_it_spaces_its_levels_resumes_to_the_same_bits(tmp_path):
+    def stop(row):
+        if row["stage"] == "spacing levels" and row["progress"] > 0.5:
+            raise KeyboardInterrupt
+
+    lattice = spins.ising(6, 0.5)
+    run = partial(tt.sample, lattice.target, seed=0, compile=False, tolerance=0.2)
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=tmp_path / "run", callback=stop)
+    resumed = run(checkpoint=tmp_path / "run")
+    assert torch.equal(resumed.log_weights, run().log_weights)
+    assert_log_z(resumed, lattice.log_z)
