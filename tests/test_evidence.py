@@ -92,6 +92,7 @@ def test_gradients_reach_a_modules_prior_and_likelihood():
     assert pickle.loads(pickle.dumps(target._live)).prior is None
 
 
+@pytest.mark.slow
 def test_gradients_reach_a_pyro_model():
     pyro = pytest.importorskip("pyro")
     scale, noise = leaves(0.6, 0.8)

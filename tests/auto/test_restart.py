@@ -24,6 +24,9 @@ def by_smc(target, **options):
 
 
 BOTH = pytest.mark.parametrize("run", [by_sample, by_smc])
+SMC_SLOWLY = pytest.mark.parametrize(
+    "run", [by_sample, pytest.param(by_smc, marks=pytest.mark.slow)]
+)
 
 
 def full_run(result):
@@ -36,9 +39,9 @@ def old():
     return tt.sample(regression(150), seed=0)
 
 
-@BOTH
-def test_five_more_rows_cost_a_fifth_of_a_new_run(run):
-    first = run(regression(150), seed=0)
+@SMC_SLOWLY
+def test_five_more_rows_cost_a_fifth_of_a_new_run(run, old):
+    first = old if run is by_sample else run(regression(150), seed=0)
     result = run(regression(155), seed=1, start=first)
     assert not full_run(result) and result.evaluations <= first.evaluations / 5
     assert_log_z(result, true_log_z(155), most_se=0.05)
@@ -56,7 +59,7 @@ def test_a_changed_prior_and_a_loaded_result(run, old, tmp_path):
     assert_log_z(result, true_log_z(150, scale=0.4), most_se=0.05)
 
 
-@pytest.mark.parametrize("run", [by_sample, pytest.param(by_smc, marks=pytest.mark.slow)])
+@SMC_SLOWLY
 def test_a_posterior_that_moved_far_gets_a_full_run(run, old):
     result = run(regression(150, y=-Y), seed=0, start=old)
     assert "moved far" in full_run(result)
@@ -116,9 +119,9 @@ def test_a_prior_that_leaves_out_the_old_draws_gets_a_full_run():
     assert_log_z(result, math.log(math.erfc(3 / 2**0.5) / 2 / 2.4))
 
 
-@pytest.mark.parametrize("rounds", [2, pytest.param(50, marks=pytest.mark.slow)])
-def test_errors_do_not_build_up_over_rounds(old, rounds):
-    result, errors = old, []
+@pytest.mark.slow
+def test_errors_do_not_build_up_over_rounds(old):
+    result, errors, rounds = old, [], 50
     for number in range(1, rounds + 1):
         result = tt.sample(regression(150 + 5 * number), seed=number, start=result)
         assert not full_run(result)
@@ -146,6 +149,7 @@ def test_smc_keeps_its_fit_in_its_state(old):
     assert_same_bits(sampler.resume(), other.resume())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_knows_its_start(old, tmp_path):
     def stop(row):
         if row["stage"] == "estimating":
@@ -215,7 +219,9 @@ def test_sample_goes_on_from_an_ensemble(fitted):
     assert not full_run(again) and again.evaluations <= budget / 5
 
 
-@pytest.mark.parametrize("change", [{"sign": -1.0}, {"scale": 0.1}])
+@pytest.mark.parametrize(
+    "change", [{"sign": -1.0}, pytest.param({"scale": 0.1}, marks=pytest.mark.slow)]
+)
 def test_a_network_whose_posterior_moved_far_gets_a_full_run(fitted, change):
     sampler = tt.LangevinEnsemble(network(155, **change), steps=128, compile=False)
     with quietly():
@@ -242,3 +248,16 @@ def test_a_network_on_minibatches_goes_on():
     assert scores[1] > scores[0] - 0.05
     with quietly():
         assert "moved far" in full_run(tt.sample(target(305, Y < 0), start=first, **options))
+
+
+def test_a_lone_mode_far_from_the_prior_gets_a_laplace_start():
+    """Skewed and turned: the logits of 20 beta variables, far narrower than the reference."""
+    turn = torch.linalg.qr(torch.randn(20, 20, generator=torch.Generator().manual_seed(0))).Q
+
+    def log_prob(x):
+        return (3 * (x @ turn) - 15 * nn.functional.softplus(x @ turn)).sum(1)
+
+    target = tt.Density(log_prob, D.Normal(torch.zeros(20), 50.0))
+    result = tt.sample(target, seed=0, max_evaluations=40_000)
+    assert "from a normal fit to the mode" in " ".join(result.notes)
+    assert_log_z(result, 20 * (math.lgamma(3) + math.lgamma(12) - math.lgamma(15)), most_se=0.05)

@@ -29,7 +29,7 @@ def follow(tmp_path):
 
 
 def test_every_page_has_a_test():
-    tested = {"network", "training", "hierarchy", "model-comparison", "tempering"}
+    tested = {"network", "training", "hierarchy", "model-comparison", "vae", "tempering"}
     assert set(SCRIPT["PAGES"]) == tested
 
 
@@ -79,3 +79,15 @@ def test_model_comparison(follow):
 
 def test_tempering(follow):
     assert_log_z(follow("tempering")["result"], -5 * math.log(101), most_se=0.2)
+
+
+def test_vae(follow):
+    made = follow("vae")
+    assert made["bound"].mean() < made["before"].log_z.mean()
+    assert made["gains"].mean() > 3 * made["gains"].std() / len(made["gains"]) ** 0.5
+
+    codes = torch.cartesian_prod(*[torch.arange(-5, 5, 0.04)] * 2)
+    with torch.no_grad():
+        joint = made["log_likelihood"](codes, made["test"][:8, None])
+    truth = (joint + made["prior"].log_prob(codes).sum(1)).logsumexp(1) + 2 * math.log(0.04)
+    assert_within((made["after"].log_z[:8], made["after"].log_z_se[:8]), truth)
