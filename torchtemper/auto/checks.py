@@ -1,6 +1,7 @@
 """Checks of an estimate against all else that its attempt saw. Each gives a list of warnings."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -12,7 +13,8 @@ from torchtemper.auto.proposals.base import PRIOR_SHARE
 from torchtemper.auto.trace import Trace
 from torchtemper.diagnostics import funnel
 from torchtemper.priors.joint import Joint
-from torchtemper.search.short_tails import short_tails
+from torchtemper.search.differences import DifferencedPath
+from torchtemper.search.short_tails import can_difference, short_tails
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
 
@@ -24,6 +26,7 @@ _LIGHT_SHARE = 0.05  # of the mass; unseen modes like those seen once would hard
 _LAPLACE_SLACK = 5.0  # nats, and one more for each dimension, by which that mass may be too high
 _DRAWS_IN_THE_NECK = 10  # prior draws of a fair weight that cover the neck of a funnel
 _SLIGHT_SHARE = 0.5 / funnel.DRAWS  # of all the weight: the steepest picks are twice as many draws
+_PARTS = 10  # of the evaluations so far, for gradients by differences
 _PRECISION_DRAWS = 512  # enough to tell a median and a spread
 
 
@@ -112,9 +115,13 @@ def _unreached_modes(found: Findings, estimate: Estimate) -> list[str]:
 
 def _short_tails(found: Findings, estimate: Estimate) -> list[str]:
     call, context = found.call, found.call.context()
-    applies = call.smooth and not (found.symmetry.layers or estimate.follows_tails)
-    if not applies or context.skipped("short tails"):
+    differenced = call.gradient_free and can_difference(call.target.dim, call.spent // _PARTS)
+    applies = not (found.symmetry.layers or estimate.follows_tails)
+    if not (applies and (call.smooth or differenced)) or context.skipped("short tails"):
         return []
+    if differenced:
+        steps = torch.finfo(estimate.z.dtype).eps ** (1 / 3) * found.cloud.std(0)
+        context = replace(context, path=DifferencedPath(call.path, steps))
     weights, ess = estimate.log_weights.softmax(0), estimate.details["families"]
     draws = estimate.z, weights, float(ess), estimate.log_z
     return context.once("short tails", partial(short_tails, context, *draws, found.modes))

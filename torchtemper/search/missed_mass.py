@@ -31,7 +31,7 @@ from torchtemper.search.optima import (
 )
 from torchtemper.search.past_posterior import POSTERIOR_DRAWS, look_past_posterior
 from torchtemper.search.screening import screen
-from torchtemper.search.short_tails import short_tails
+from torchtemper.search.short_tails import can_difference, short_tails
 from torchtemper.search.spikes import weighing_cost
 from torchtemper.search.symmetry import Labels, Symmetry
 from torchtemper.stats.circular import wrapped
@@ -95,7 +95,7 @@ def search_for_mass(
         if isinstance(layer, Labels)
         for warning in uneven_labellings(layer.places(z, symmetry.anchor), result)
     ][:1]
-    if cost == 1 and not symmetry.layers:
+    if (cost == 1 or can_difference(target.dim, allowance)) and not symmetry.layers:
         ess = float(result.details.get("families", result.ess))
         spent = path.stats.evaluations
         signs = short_tails(context, z, result.weights, ess, result.log_z, modes)

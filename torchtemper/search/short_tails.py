@@ -33,6 +33,11 @@ _LEAST_MASS = 0.01
 _ERRORS = 3.0
 
 
+def can_difference(dim: int, allowance: int) -> bool:
+    """Whether so many evaluations pay for the check's gradients by central differences."""
+    return (2 * dim + 1) * _DRAWS <= allowance
+
+
 def short_tails(
     context: RunContext,
     z: Tensor,
