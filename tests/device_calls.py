@@ -68,6 +68,14 @@ def _sample(make, words, **options):
     return call
 
 
+def _spiked(device):
+    def log_likelihood(x):
+        squares = x.detach().square().sum(1)
+        return torch.logaddexp(-50 * squares, 18 - 5e5 * squares)
+
+    return tt.Posterior(_normal(device, 4), log_likelihood)
+
+
 def _discrete(device):
     prior = {"k": D.Bernoulli(0.5), "x": D.Normal(0.0, 3.0)}
     return tt.Posterior(prior, lambda p: -2 * (p["x"] - p["k"]) ** 2).to(device)
@@ -327,6 +335,7 @@ CALLS = {
     "sample on minibatches": _on_minibatches,
     "sample a network": _sample(lambda d: _regression(d, 1), "Fitted", max_evaluations=40_000),
     "sample for prediction": _predicting,
+    "sample a spike": _sample(_spiked, "past beta = 1 led", max_evaluations=60_000),
     "sample from a start": _started,
     "going on": _going_on,
     "a network going on": _network_going_on,

@@ -38,6 +38,7 @@ def test_without_the_look_it_is_lost_and_the_notes_allow_for_that(monkeypatch):
     assert result.log_z < 1 and any("spike inside a mode could" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_a_spike_that_the_new_estimate_lacks_is_a_warning(monkeypatch):
     monkeypatch.setattr(look, "with_added", lambda found, *_: found)
     with pytest.warns(tt.TemperWarning, match="missed mass: past beta = 1 lies a spike"):
@@ -56,7 +57,8 @@ def test_a_start_on_a_spike_inside_a_known_mode_is_a_mode(gradient):
     assert_log_z(result, math.log1p(math.exp(2)), most_se=0.05)
 
 
-@pytest.mark.parametrize("gradient", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", [True, False])
 def test_a_spike_with_edges_is_measured_by_walking(gradient):
     log_volume = math.log(math.pi**4 / 24 * 0.15**8)
 
@@ -70,10 +72,17 @@ def test_a_spike_with_edges_is_measured_by_walking(gradient):
     assert_log_z(result, math.log(2) - 8 * math.log(12), most_se=0.05)
 
 
+@pytest.mark.slow
 def test_a_named_sampler_warns_of_the_spike():
     with quietly():
         result = tt.SMC(phases.offset_spike().target, compile=False)(1024, seed=0)
     assert result.log_z < 1 and "lies a spike" in result.warnings[0]
+
+
+def test_so_does_a_run_too_short_to_search_for_modes():
+    with quietly():
+        result = tt.AIMS(phases.spike_and_slab(gradient=False).target)(1024, seed=0)
+    assert "too short" in result.notes[-1] and "lies a spike" in result.warnings[-1]
 
 
 @pytest.mark.slow

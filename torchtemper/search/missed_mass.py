@@ -75,7 +75,10 @@ def search_for_mass(
     gradients = int(_LBFGS_BUDGET * allowance / cost)
     count = min(MOST_STARTS, gradients // _USUAL_STEPS)
     if count < _FEWEST_STARTS or allowance < 2 * cost * target.dim * _GRADIENTS_A_DIMENSION:
-        return MassCheck(notes=["The run is too short to pay for a check for missed mass."])
+        note = "The run is too short to pay for a search for modes."
+        return MassCheck(
+            _spike_alone(context, path, result, allowance), [note], path.stats.evaluations
+        )
     steps = min(MOST_STEPS, gradients // count, max(_USUAL_STEPS, allowance // _STEP_OVERHEAD))
 
     path.executor.ranks = context.ranks
@@ -168,6 +171,26 @@ def _hidden_modes(
     for mode in known:
         optima = optima[~mode.holds(to_float64(optima.z)).to(z.device)]
     return sort_optima(context, optima, symmetry, allowance, None, fit_narrow_scale)[0]
+
+
+def _spike_alone(
+    context: RunContext, path: GeometricPath, result: Result, allowance: int
+) -> list[str]:
+    """The look past β = 1 needs no modes, and so costs far less than a search for them."""
+    if result.log_z is None:
+        return []
+    path.executor.ranks, dim = context.ranks, path.target.dim
+    z = path.target.space.coordinates(result.samples)
+    return look_past_posterior(
+        RunContext(path, context.kernel, context.generator, ranks=context.ranks),
+        z[systematic(to_like(result.weights, z), POSTERIOR_DRAWS, context.generator)],
+        float(result.log_z),
+        [],
+        int(_LOOK_BUDGET * allowance),
+        smooth=False,
+        at_tops=False,
+        reserve=weighing_cost(dim, smooth=False),
+    ).warnings("Use sample(target).")
 
 
 def _has_gradient(path: GeometricPath) -> bool:

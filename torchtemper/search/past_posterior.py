@@ -151,10 +151,12 @@ def ceiling_of(log_density: Tensor, dim: int) -> float:
 
 def _share_on(context: RunContext, mode: Mode, height: float, draws: Tensor) -> float:
     """The share of the draws that are near a spike and above the `height`, copies apart."""
-    near = mode.squared_distance(to_float64(draws)) < _NEAR * (draws.shape[1] + _NEAR)
-    if not len(z := draws[near.to(draws.device)].unique(dim=0)):
+    squares = mode.squared_distance(to_float64(draws))
+    near = squares < _NEAR * (draws.shape[1] + _NEAR)
+    if not len(z := draws[near.to(draws.device)]):
         return 0.0
-    return int((context.path.evaluate(z, 1.0).log_density > height).sum()) / len(draws)
+    above = context.path.evaluate(z, 1.0).log_density > height
+    return len(squares[near][above.to(near.device)].unique()) / len(draws)
 
 
 def _parted(draws: Tensor, modes: list[Mode]) -> list[tuple[Mode | None, Tensor]]:
