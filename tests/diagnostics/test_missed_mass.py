@@ -85,10 +85,11 @@ def test_every_sampler_has_the_switch(sampler):
 def test_it_costs_a_fifth_and_a_cheap_screening_and_changes_no_draw(sampler, cheap, monkeypatch):
     if not cheap:
         monkeypatch.setattr(missed_mass, "_SCREENING_WORK", 0)
+        monkeypatch.setattr(missed_mass, "_LOOK_WORK", 0)
     on, off = (sampler(gaussian_target(3), check_mass=c)(1024, seed=0) for c in (True, False))
     on.history["evaluations"] = off.history["evaluations"]
     assert_same_bits(on, off)
-    assert off.evaluations < on.evaluations <= 1.21 * off.evaluations + 15_000 * cheap
+    assert off.evaluations < on.evaluations <= 1.21 * off.evaluations + (13_000 + 3 * 1200) * cheap
 
 
 def test_a_narrow_mode_with_a_small_basin_is_found_by_screening(monkeypatch):

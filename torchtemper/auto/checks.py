@@ -17,6 +17,7 @@ from torchtemper.search.differences import DifferencedPath
 from torchtemper.search.short_tails import can_difference, short_tails
 from torchtemper.stats.pareto import pareto_k
 from torchtemper.stats.resampling import systematic
+from torchtemper.stats.samples import WeightedSamples
 
 _DISAGREEMENT = 4.5  # standard errors; a pilot's error is rough, so the usual 3 would often fire
 _SLACK_ABOVE, _SLACK_BELOW = 0.1, 0.05  # nats by which a pilot's tuning may bias its own log Z
@@ -122,9 +123,9 @@ def _short_tails(found: Findings, estimate: Estimate) -> list[str]:
     if differenced:
         steps = torch.finfo(estimate.z.dtype).eps ** (1 / 3) * found.cloud.std(0)
         context = replace(context, path=DifferencedPath(call.path, steps))
-    weights, ess = estimate.log_weights.softmax(0), estimate.details["families"]
-    draws = estimate.z, weights, float(ess), estimate.log_z
-    return context.once("short tails", partial(short_tails, context, *draws, found.modes))
+    draws = WeightedSamples(estimate.z, estimate.log_weights, estimate.groups)
+    check = partial(short_tails, context, draws, estimate.log_z, found.modes)
+    return context.once("short tails", check)
 
 
 def _funnel(found: Findings, estimate: Estimate) -> list[str]:

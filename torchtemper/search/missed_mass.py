@@ -36,6 +36,7 @@ from torchtemper.search.spikes import weighing_cost
 from torchtemper.search.symmetry import Labels, Symmetry
 from torchtemper.stats.circular import wrapped
 from torchtemper.stats.resampling import systematic
+from torchtemper.stats.samples import WeightedSamples
 from torchtemper.targets.base import Target
 from torchtemper.utils.precision import to_float64, to_like
 from torchtemper.utils.randomness import normal
@@ -53,6 +54,7 @@ _FEWEST_DRAWS = 16  # of a mode; fewer can agree by chance, and give its mass no
 _RUN_DRAWS = 64
 _SCREENED = (256, 8192)  # prior draws; the most miss a basin with 0.1% of them once in 3,000
 _SCREENING_WORK = 2**21  # tensor elements, which take about as long as the rest of the check
+_LOOK_WORK, _LOOK_POINTS = 2**24, 1200  # likewise for the look, and its points for each dimension
 _SCREENING_COST = 4  # evaluations for each draw, at the most, with the climbing of the best
 
 
@@ -61,7 +63,7 @@ def search_for_mass(
 ) -> MassCheck:
     """The check of a `result` on a continuous `target`, in about `allowance` evaluations.
 
-    A cheap density with a gradient is screened for narrow modes even if that takes more.
+    A cheap density with a gradient is searched for narrow modes and spikes even if that takes more.
     """
     if target.dim > _MOST_DIMENSIONS:
         return MassCheck(
@@ -99,9 +101,8 @@ def search_for_mass(
         for warning in uneven_labellings(layer.places(z, symmetry.anchor), result)
     ][:1]
     if (cost == 1 or can_difference(target.dim, allowance)) and not symmetry.layers:
-        ess = float(result.details.get("families", result.ess))
-        spent = path.stats.evaluations
-        signs = short_tails(context, z, result.weights, ess, result.log_z, modes)
+        spent, flat = path.stats.evaluations, WeightedSamples(z, result.log_weights, result.groups)
+        signs = short_tails(context, flat, result.log_z, modes)
         if 2 * path.stats.evaluations > allowance + spent:  # too little is left to weigh the modes
             allowance += path.stats.evaluations - spent
     if not modes:
@@ -126,12 +127,14 @@ def search_for_mass(
     log_z = masses.total[0] if result.log_z is None else float(result.log_z)
     if not warnings and (result.log_z is not None or masses.measured):
         picks = systematic(to_like(result.weights, z), POSTERIOR_DRAWS, context.generator)
+        paid = min(int(_LOOK_BUDGET * allowance), allowance - path.stats.evaluations)
+        free = min(_LOOK_WORK // path.work, _LOOK_POINTS * target.dim) * (cost == 1)
         warnings = look_past_posterior(
             context,
             symmetry.fold(z[picks]),
             log_z - symmetry.log_size,
             modes,
-            min(int(_LOOK_BUDGET * allowance), allowance - path.stats.evaluations),
+            max(paid, free),
             smooth=cost == 1,
             at_tops=True,
             reserve=max(allowance, weighing_cost(target.dim, cost == 1)),

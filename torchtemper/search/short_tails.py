@@ -19,6 +19,7 @@ from torchtemper.search.modes import Mode
 from torchtemper.search.ridges import CURVED, THIN, Misfit, explained_by
 from torchtemper.search.score_matching import fit_to_gradients
 from torchtemper.stats.resampling import systematic
+from torchtemper.stats.samples import WeightedSamples
 from torchtemper.stats.spread import weighted_quantile
 from torchtemper.stats.weights import effective_size, log_mean_exp
 from torchtemper.utils.precision import to_float64, to_like
@@ -39,20 +40,17 @@ def can_difference(dim: int, allowance: int) -> bool:
 
 
 def short_tails(
-    context: RunContext,
-    z: Tensor,
-    weights: Tensor,
-    ess: float,
-    log_z: Tensor | None,
-    modes: Sequence[Mode],
+    context: RunContext, draws: WeightedSamples, log_z: Tensor | None, modes: Sequence[Mode]
 ) -> list[str]:
-    """A warning if the weighted draws `z`, worth `ess` independent ones, stop short.
+    """A warning if the `draws`, in flat coordinates, stop shorter than their own errors allow.
 
     The context's path starts at the prior, and has gradients. Only a few of those are spent on a
     posterior that is nearly normal, or that is so around each of `modes`.
     """
-    path, generator = context.path, context.generator
-    space, weights, least = path.target.space, to_like(weights, z), _DRAWS_A_DIMENSION * z.shape[1]
+    path, generator, z = context.path, context.generator, draws.samples
+    assert isinstance(z, Tensor)
+    space, weights = path.target.space, to_like(draws.weights, z)
+    least = _DRAWS_A_DIMENSION * z.shape[1]
     if least > min(len(z), _DRAWS):
         return []
     for count, limit in [(max(_FIRST_DRAWS, least // 2), CURVED), (_DRAWS, THIN)]:
@@ -81,7 +79,9 @@ def short_tails(
     axes = to_like(misfit.axes[:, :_AXES], z)
     axes, own = torch.cat([axes, -axes], 1), log_mean_exp(log_weights)
     total = own if log_z is None else own.maximum(log_z.to(own))  # the map may cover only a part
-    ends = weighted_quantile(z @ axes, weights, z.new_tensor([1 - 1 / max(2, ess)]))
+    mean, error = draws.expectation(lambda z: z @ axes)
+    ess = max(2.0, float((weights @ (z @ axes - mean).square() / error.square()).min()))
+    ends = weighted_quantile(z @ axes, weights, z.new_tensor([1 - 1 / ess]))
     beyond = to_float64(drawn @ axes > ends) * (log_weights - total).exp()[:, None]
     masses = beyond.mean(0)
     sure, end = (masses - _ERRORS * beyond.std(0) / math.sqrt(_PROPOSED)).max(0)
