@@ -13,6 +13,7 @@ from torch.distributions import Cauchy, Gamma, Independent, MixtureSameFamily, N
 import torchtemper as tt
 from torchtemper.auto import loop
 from torchtemper.auto.estimators import importance
+from torchtemper.auto.explore import reparameterize
 from torchtemper.auto.proposals import tails
 from torchtemper.problems import shapes
 
@@ -68,7 +69,8 @@ def test_a_proposal_with_even_weights_loses_if_it_misses_mass(order, monkeypatch
     assert_log_z(result, 0.0, slack=0)
 
 
-def test_the_path_for_a_sampler_has_the_same_repairs(traces):
+def test_the_path_for_a_sampler_has_the_same_repairs(traces, monkeypatch):
+    monkeypatch.setattr(reparameterize, "_may_pay", lambda found: False)  # it would leave no tails
     target = shapes.banana().target
     tt.sample(target, seed=0)
     best = traces[-1].proposal

@@ -114,3 +114,11 @@ def test_a_sampler_is_warned_on_a_ridge():
         result = tt.Chaining(shape.target)(2048, seed=0)
     assert any("stop short" in str(each.message) for each in caught)
     assert result.log_z < shape.log_z - 4 * result.log_z_se
+
+
+def test_the_path_for_a_sampler_has_the_map():
+    shape = ridges.hybrid_rosenbrock(a=0.05, blocks=1)
+    path = tt.fit_path(shape.target, seed=0, max_evaluations=600_000, compile=False)
+    result = tt.SMC(shape.target, path=path, compile=False)(1024, seed=0)
+    assert_log_z(result, shape.log_z, most_se=0.05)
+    assert_within(result.expectation(shape.statistic), shape.mean)

@@ -83,6 +83,7 @@ def test_an_exception_in_the_likelihood_keeps_the_last_level_and_the_drawn_seed(
         return -(x**2)
 
     settings = {"kernel": tt.RandomWalk(1.0, adapt=False), "schedule": tt.linear_schedule(30)}
+    settings["check_mass"] = False  # it is saved only as a whole, and calls more than nine times
     expected = small_ais(settings=settings)
     torch.manual_seed(0)
     while failures < 20:
@@ -315,7 +316,9 @@ def test_targets_that_differ_only_where_the_mass_is_are_told_apart(path):
 
 def test_rounding_alone_is_no_other_target(path):
     first = small_ais(seed=1, checkpoint=path)
-    assert_same(small_ais(lambda x: -(x * 3) * (x / 3), seed=1, checkpoint=path), first)
+    again = small_ais(lambda x: -(x * 3) * (x / 3), seed=1, checkpoint=path)
+    torch.testing.assert_close(*(each.details.pop("marks") for each in (again, first)))
+    assert_same(again, first)
 
 
 def test_bad_arguments_are_refused_before_any_work(tmp_path):

@@ -190,7 +190,7 @@ def test_an_error_of_the_functions_own_is_raised_and_not_remembered(
         path = tt.GeometricPath().bind(tt.Posterior(Normal(0.0, 1.0), log_likelihood), True)
         return path.evaluate(torch.zeros(1, 1), 1.0).terms[0, -1]
 
-    monkeypatch.setattr(Executor, "_compiled", lambda *_: None)  # so that only the terms compile
+    monkeypatch.setattr(Executor, "_compiled", lambda *_, **__: None)  # only the terms compile
     with pytest.raises(OSError, match="the disk was away"):
         evaluate()
     assert evaluate() == pytest.approx(-((failures / 7) ** 2)) and compiled_points == [1]

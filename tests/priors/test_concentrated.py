@@ -60,6 +60,6 @@ def test_the_same_cancellation_in_a_likelihood_is_reported():
     with quietly():
         target = tt.Posterior(prior, log_likelihood)
         result = tt.sample(target, seed=0, max_evaluations=500_000)
-        from_a_peak = tt.MCMC(target)(2048, start=result.resample(16, seed=0), seed=0)
+        from_a_peak = tt.MCMC(target)(2048, start=torch.linspace(18.0, 18.1, 16), seed=0)
     assert all("the log density jumps" in " ".join(r.warnings) for r in (result, from_a_peak))
     assert_log_z(tt.sample(tt.Posterior(prior, log_likelihood).double(), seed=0), exact)

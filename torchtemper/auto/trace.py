@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchtemper.auto.budget import Preset
@@ -14,12 +15,14 @@ from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.proposals import peaks
 from torchtemper.auto.proposals.base import Proposal, outsize_draw
 from torchtemper.auto.proposals.trials import Fit, Trials
+from torchtemper.diagnostics.model import roughness
 from torchtemper.families.mixture import scales_of
 from torchtemper.priors.coupling import CoupledSpace
 from torchtemper.search.past_posterior import Look
 from torchtemper.utils.precision import to_like
 
 _SURE_VISITS = 5  # draws expected in a basin, of which one arrives 99 times in 100
+_NEAR_A_SPIKE = 0.9999, 1.0001, 32  # multiples of its centre, which differ in their rounding
 _LOG_MAX_FLOAT = 700
 
 
@@ -60,6 +63,13 @@ class Trace:
 
     @property
     def doubts_of_look(self) -> list[str]:
+        """A spike may be nothing but rounding, and is then named as that."""
+        call, spike = self.found.call, self.look.spike
+        if spike and call.smooth:
+            centre = to_like(spike.mode.loc, call.target.space.like)
+            shares = torch.linspace(*_NEAR_A_SPIKE, dtype=centre.dtype, device=centre.device)
+            if rough := roughness(call.target, shares.outer(centre)):
+                return rough
         return self.look.warnings("Try NestedSampling, or raise max_evaluations.")
 
     @cached_property

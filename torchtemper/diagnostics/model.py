@@ -118,10 +118,6 @@ def _nan_nearby(target: Target, result: Result) -> bool:
 
 
 def _rough_density(path: Path, result: Result) -> list[str]:
-    """Rounding inside a smooth log density, as where large terms cancel. Its peaks pass for mass.
-
-    Over a few floats a smooth function is straight, so its second difference is all rounding.
-    """
     target = path.target
     affordable = result.evaluations // (_ROUGHNESS_COST * len(target.row_chunks()))
     if not path.gradient_support.is_smooth_on(target.space):
@@ -129,6 +125,14 @@ def _rough_density(path: Path, result: Result) -> list[str]:
     if affordable < _FEWEST_DRAWS and path.work > _CHEAP_WORK:
         return []
     z = _even_draws(target, result, min(_ROUGHNESS_DRAWS, max(_FEWEST_DRAWS, affordable)))
+    return roughness(target, z)
+
+
+def roughness(target: Target, z: Tensor) -> list[str]:
+    """Rounding inside a smooth log density, as where large terms cancel. Its peaks pass for mass.
+
+    Over a few floats a smooth function is straight, so its second difference is all rounding.
+    """
     step = _FEW_FLOATS * torch.finfo(z.dtype).eps * z.abs().clamp(min=z.std(0).clamp(max=1))
     below, at, above = (log_target(target, z + side * step) for side in (-1, 0, 1))
     plain = _FEW_FLOATS * torch.finfo(at.dtype).eps * at.abs()  # which `lost_precision` reports
