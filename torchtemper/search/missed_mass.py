@@ -189,7 +189,7 @@ def _spike_alone(
         z[systematic(to_like(result.weights, z), POSTERIOR_DRAWS, context.generator)],
         float(result.log_z),
         [],
-        int(_LOOK_BUDGET * allowance),
+        allowance,
         smooth=False,
         at_tops=False,
         reserve=weighing_cost(dim, smooth=False),
