@@ -27,6 +27,7 @@ from torchtemper.auto.feasibility import evidence_in_reach, may_be_out_of_reach
 from torchtemper.auto.phases import with_spikes
 from torchtemper.auto.proposals import laplace, peaks, refit, score_matching, stein, tails, warp
 from torchtemper.auto.proposals.trials import Fit, Trials
+from torchtemper.auto.summed_out import summed_out
 from torchtemper.auto.trace import Attempt, Trace
 from torchtemper.result import Result
 
@@ -87,6 +88,8 @@ def _estimated(attempt: Attempt, found: Findings) -> Trace:
     trace = Trace(found, call.spent)
     if found.valley:
         return trace
+    if summed := summed_out(found, partial(solve, evidence=True)):
+        return replace(trace, estimate=summed, estimate_cost=call.spent - trace.exploring_cost)
     if attempt.proposals and found.can_fit and not found.is_about_the_prior:
         trace = replace(trace, trials=Trials(found, attempt.proposals))
     for estimator in attempt.estimators:
