@@ -11,7 +11,8 @@ from torch.distributions import Normal
 import torchtemper as tt
 from torchtemper.auto.explore import reparameterize
 from torchtemper.priors.coupling import CoupledSpace
-from torchtemper.problems import ridges
+from torchtemper.problems import ridges, shapes
+from torchtemper.search import short_tails
 from torchtemper.search.fit_map import fit_map
 from torchtemper.search.funnels import divergence, first_coupling, scale_columns
 from torchtemper.targets.reparametrized import with_space
@@ -122,3 +123,10 @@ def test_the_path_for_a_sampler_has_the_map():
     result = tt.SMC(shape.target, path=path, compile=False)(1024, seed=0)
     assert_log_z(result, shape.log_z, most_se=0.05)
     assert_within(result.expectation(shape.statistic), shape.mean)
+
+
+def test_a_ridge_that_no_map_follows_is_reported_and_a_ring_is_not(monkeypatch):
+    monkeypatch.setattr(short_tails, "fit_map", lambda *_: [])
+    with pytest.warns(tt.TemperWarning, match="ridge that could not be straightened"):
+        tt.SMC(shapes.banana().target, compile=False)(1024, seed=0)
+    assert not tt.SMC(shapes.ring().target, compile=False)(1024, seed=0).warnings

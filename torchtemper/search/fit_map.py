@@ -91,4 +91,4 @@ def _shears(
             yield from Misfit(z, gradient).spline_shears()
         else:
             fitted = torch.arange(len(z), device=z.device) % _HELD_OUT > 0
-            yield from Misfit(z[fitted], gradient[fitted]).quadratic_shears()
+            yield from Misfit(z[fitted], gradient[fitted], for_quadratics=True).quadratic_shears()

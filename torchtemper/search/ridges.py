@@ -22,7 +22,9 @@ CURVED = 1.2
 THIN = 3.0
 """A misfit from which a kernel with one mass may fail to reach the ends of a ridge."""
 
-_MOST_CURVED = 40  # directions; the regression's cost grows with the fourth power of their number
+_MOST_PRODUCTS, _PRODUCTS_A_DRAW = 1400, 0.75  # in a quadratic: those of 52 directions
+_RIDGE = 0.05  # the most of a direction's misfit that a spline leaves, if that is a ridge
+_WORST, _RIDGE_TOGETHER = 6, 0.4  # likewise for a quadratic in so many directions
 _LEAST_MISFIT = 1e-3  # below which a direction counts as normal
 _SPLITS = 3  # choices of y that are tried, at the widest gaps in how well it is explained
 _KNOTS, _OUTERMOST = 24, 0.001  # of a spline, which follows a few waves; the draws beyond its ends
@@ -39,7 +41,7 @@ class Misfit:
         variances: Of the gradient along each axis, as far as no linear function explains it.
     """
 
-    def __init__(self, z: Tensor, gradient: Tensor) -> None:
+    def __init__(self, z: Tensor, gradient: Tensor, for_quadratics: bool = False) -> None:
         self._loc, scale = fit_to_gradients(z, gradient)
         self._eye = torch.ones_like(self._loc).diag()
         x, g = scale.dual().pull(z - self._loc), scale.pull(gradient)
@@ -47,9 +49,10 @@ class Misfit:
         variances, axes = (each.flip(-1) for each in torch.linalg.eigh(left.T @ left / len(z)))
         self.x, self.g, self.variances = x @ axes, g @ axes, variances
         self.axes, self._to_z = scale.dual().pull(self._eye) @ axes, scale.push(axes.T)
-        # Their products are then at most half as many as the draws.
-        most = min(_MOST_CURVED, math.isqrt(len(z)) - 2)
-        self._curved = min(most, int((variances > _LEAST_MISFIT).sum()))
+        self._curved = int((variances > _LEAST_MISFIT).sum())
+        if for_quadratics:  # the other directions then count as normal
+            products = min(_MOST_PRODUCTS, _PRODUCTS_A_DRAW * len(z) - z.shape[1])
+            self._curved = min(self._curved, int(math.sqrt(2 * products)))
         self._spread = variances[: self._curved].sqrt()
         self._left = left @ axes[:, : self._curved]
 
@@ -57,23 +60,31 @@ class Misfit:
         """Candidates in which m is a quadratic in all the directions that are not moved."""
         if self._curved < 2:
             return
-        x = self.x
-        rows, columns = torch.triu_indices(self._curved, self._curved, device=x.device)
-        features = torch.cat([x, x[:, rows] * x[:, columns]], 1)
-        free = self._eye[: self._curved, : self._curved]
-        for moved, rest in self._splits(*self._explained(features, free)):
-            yield self._shear(moved, rest, rest, x.new_empty(0))
+        for moved, rest in self._splits(*self._by_quadratics(self._curved)):
+            yield self._shear(moved, rest, rest, self.x.new_empty(0))
 
     def spline_shears(self) -> Iterator[Shear]:
         """Candidates in which m is a spline in one direction, found by projection pursuit."""
         if self._curved < 2 or self.variances[0] < CURVED:
             return
-        # Where a ridge is steepest, its gradient points nearly along h.
-        steepest = self._left[self._left.norm(dim=1).argmax()]
-        way = self._pursued(steepest / steepest.norm())
+        way = self._pursued()
         fixed = self._eye[:, : self._curved] @ way[:, None]
         for moved, rest in self._splits(*self._along(way)):
             yield self._shear(moved, rest, fixed, _knots(_standardized(self.x @ fixed)))
+
+    def has_ridge(self) -> bool:
+        """Some direction is normal about a curve. That is not so of a ring, or of several modes."""
+        if self._curved < 2:
+            return False
+        # Many chains that follow one root make a ridge together, in the worst few directions.
+        together = self._by_quadratics(min(self._curved, _WORST))[0][0] < _RIDGE_TOGETHER
+        return bool(together or self._along(self._pursued())[0][0] < _RIDGE)
+
+    def _by_quadratics(self, count: int) -> tuple[Tensor, Tensor]:
+        """`_explained` for the first `count` directions, by all their products."""
+        rows, columns = torch.triu_indices(count, count, device=self.x.device)
+        features = torch.cat([self.x, self.x[:, rows] * self.x[:, columns]], 1)
+        return self._explained(features, self._eye[: self._curved, :count])
 
     def _explained(self, features: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
         """Directions among the columns of `free`, and the rising shares of their misfit left."""
@@ -89,11 +100,13 @@ class Misfit:
         free = others - way.outer(way @ others) / way.dot(way)
         return self._explained(torch.cat([self.x, shear_features(h, _knots(h))], 1), free)
 
-    def _pursued(self, start: Tensor) -> Tensor:
+    def _pursued(self) -> Tensor:
         """The direction h whose spline best explains the gradient in some other direction.
 
         That optimum's basin is only as wide as the ridge. So it first explains the draws instead.
         """
+        start = self._left[self._left.norm(dim=1).argmax()]  # the steepest points nearly along h
+        start = start / start.norm()
         x, basis = self.x[:, : self._curved], torch.linalg.qr(self.g - self.g.mean(0)).Q
         others = x[:, start.abs().argsort()[:-1]]
 

@@ -2,8 +2,8 @@
 
 A kernel that suits the bulk stalls where a ridge narrows or turns, and neither the weights nor more
 moves show that. But the gradients at the draws tell how the ridge goes on. So a map is fitted to
-them, and importance sampling through it measures the mass that lies beyond the furthest draws. A
-poor map can only hide that mass.
+them, and importance sampling through it measures the mass that lies beyond the furthest draws.
+Where there is a ridge and the map is too poor for that, the run cannot be vouched for.
 """
 
 import math
@@ -61,21 +61,13 @@ def short_tails(
             return []
         if not (misfit := Misfit(x, gradient)).variances[0] > limit:
             return []
-    if not (layers := fit_map(x, gradient)):
-        return []
+    if (proposed := _through_a_map(context, x, gradient)) is None:
+        return [
+            "The posterior has a thin curved ridge that could not be straightened, so the draws "
+            "may stop short of its ends. Log Z may then be far too low. Reparametrise the model."
+        ] * misfit.has_ridge()
 
-    for layer in layers:
-        x, gradient = layer.with_gradient(x, gradient)
-    loc, scale = fit_to_gradients(x, gradient)
-    centre = loc + scale.push(scale.pull(gradient.mean(0, keepdim=True)))
-    noise = to_float64(normal(z.new_empty(_PROPOSED, z.shape[1]), generator))
-    drawn, log_det = CoupledSpace(space, layers).to_inner(to_like(centre + scale.push(noise), z))
-    log_weights = to_float64(path.evaluate(drawn, 1.0).log_density + log_det)
-    log_proposal = -(noise.square() + math.log(math.tau)).sum(1) / 2 - scale.log_volume()
-    log_weights = (log_weights - log_proposal).nan_to_num(-math.inf, -math.inf)
-    if not effective_size(log_weights) > _LEAST_ESS:
-        return []
-
+    drawn, log_weights = proposed
     axes = to_like(misfit.axes[:, :_AXES], z)
     axes, own = torch.cat([axes, -axes], 1), log_mean_exp(log_weights)
     total = own if log_z is None else own.maximum(log_z.to(own))  # the map may cover only a part
@@ -93,3 +85,24 @@ def short_tails(
         f"mass lies beyond them, most clearly in {name}. Log Z is too low, and the spread too "
         "narrow. Reparametrise the model, or let sample or fit_path learn to."
     ]
+
+
+def _through_a_map(
+    context: RunContext, x: Tensor, gradient: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """Weighted draws of the normal that fits in a learned map's coordinates, if they are even."""
+    space = context.path.target.space
+    if not (layers := fit_map(x, gradient)):
+        return None
+    for layer in layers:
+        x, gradient = layer.with_gradient(x, gradient)
+    loc, scale = fit_to_gradients(x, gradient)
+    centre = loc + scale.push(scale.pull(gradient.mean(0, keepdim=True)))
+    noise = to_float64(normal(space.like.new_empty(_PROPOSED, space.dim), context.generator))
+    z, log_det = CoupledSpace(space, layers).to_inner(
+        to_like(centre + scale.push(noise), space.like)
+    )
+    log_proposal = -(noise.square() + math.log(math.tau)).sum(1) / 2 - scale.log_volume()
+    log_weights = to_float64(context.path.evaluate(z, 1.0).log_density + log_det) - log_proposal
+    log_weights = log_weights.nan_to_num(-math.inf, -math.inf)
+    return (z, log_weights) if effective_size(log_weights) > _LEAST_ESS else None
