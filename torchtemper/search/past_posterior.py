@@ -27,11 +27,12 @@ from torchtemper.utils.randomness import uniform
 POSTERIOR_DRAWS = 1024
 """Equally weighted draws to give it. Their differences point in enough directions."""
 
-SHARE = 0.07
-"""Of a run's evaluations, to spend on the look."""
+SHARE = 0.15
+"""Of a run's evaluations, to spend on the look. Few dimensions need less."""
 
 _MOST_DIMENSIONS = 256  # beyond, only a spike on the very top can be hit, and optimisers find that
-_MOST_ELEMENTS = 2**19  # coordinates of all the points, which bounds the time spent on them
+_POINTS_A_DIMENSION = 2500  # beyond which more find next to nothing
+_MOST_ELEMENTS = 2**20  # coordinates of all the points, which bounds the time spent on them
 _FEWEST_POINTS = 512  # for one mode: a few dozen at each β
 _PARTS = 8  # of the points go up the likelihood, where the others can lie around a known top
 _MOST_MODES, _FEWEST_DRAWS = 4, 32  # the heaviest modes are looked into, if they have so many draws
@@ -107,7 +108,7 @@ def look_past_posterior(
         reserve: The evaluations for weighing a higher peak, if one is met.
     """
     dim, points, unweighed = draws.shape[1], 0, False
-    allowance = min(allowance, _MOST_ELEMENTS // dim)
+    allowance = min(allowance, _POINTS_A_DIMENSION * dim, _MOST_ELEMENTS // dim)
     if dim > _MOST_DIMENSIONS or allowance < _FEWEST_POINTS:
         return Look()
     parts = _parted(draws, modes)[: min(_MOST_MODES, allowance // _FEWEST_POINTS)]
