@@ -11,6 +11,7 @@ import json
 import math
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -98,19 +99,22 @@ def row(label: str, runs: list[Run], rmse: bool = True) -> str:
 
 
 def report(runs: list[Run], write: bool = False) -> None:
-    """A table for `sample`, and for the samplers one of their totals and one by target."""
-    tables: dict[str, list[str]] = {"sample": [], "samplers": [], "samplers by target": []}
+    """A table for `sample`. The samplers get totals, with the hard shapes apart, and details."""
+    tables, hard = defaultdict[str, list[str]](list), {make.__name__ for make in HARD}
     for method in dict.fromkeys(run["method"] for run in runs):
         own = [run for run in runs if run["method"] == method]
+        if method != "sample" and (cell := [run for run in own if run["target"] in hard]):
+            tables["samplers on hard shapes"].append(row(f"{method}, hard", cell, rmse=False))
+            if not (own := [run for run in own if run["target"] not in hard]):
+                continue
         totals, cells = ["sample"] * 2 if method == "sample" else ["samplers", "samplers by target"]
         for target in dict.fromkeys(run["target"] for run in own):
             cell = [run for run in own if run["target"] == target]
             tables[cells].append(row(f"{method}, {target}" + " (easy)" * cell[0]["easy"], cell))
         tables[totals].append(row(f"{method}, all", own, rmse=False))
     for name, rows in tables.items():
-        if rows:
-            text = "\n".join([f"| Method, target | {COLUMNS} |", "|---" * 7 + "|", *rows])
-            pages.publish(f"calibration of {name}", text, write)
+        text = "\n".join([f"| Method, target | {COLUMNS} |", "|---" * 7 + "|", *rows])
+        pages.publish(f"calibration of {name}", text, write)
 
 
 def read(files: Sequence[Path]) -> dict[tuple[Any, ...], Run]:
