@@ -282,7 +282,8 @@ def time_ranks(file):
 def test_the_timing_script(tmp_path):
     assert exit_code(start(time_ranks, tmp_path / "table.md")) == 0
     table = (tmp_path / "table.md").read_text()
-    assert "\n| AIS | 88 | " in table and "\n| SMC | 88 | " in table
+    count = 8 * (1 + 2 * 5) + 8  # the run's, and those by which its check looks for a gradient
+    assert f"\n| AIS | {count} | " in table and f"\n| SMC | {count} | " in table
 
 
 def dies_beside_nccl(group):

@@ -100,5 +100,8 @@ def summed_out(found: Findings, solve: Callable[[SampleCall], Result]) -> Estima
 
     if not (made := context.once("summed out", run)):
         return None
-    note = f"Summed over {count:.0f} discrete states, sampled the rest, and then drew the states."
-    return Estimate(**made, note=note, from_proposal=False)
+    return Estimate(**made, note=_note(count), from_proposal=False)
+
+
+def _note(count: float) -> str:
+    return f"Summed over {count:.0f} discrete states, sampled the rest, and then drew the states."
