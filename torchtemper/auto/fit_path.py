@@ -113,7 +113,6 @@ class ReferencePath(FoldedPath):
     """A `FoldedPath` that binds to a view of the target in learned coordinates."""
 
     known_to_user = False
-    centres: Tensor | None = None
 
     def __init__(
         self,
@@ -121,7 +120,7 @@ class ReferencePath(FoldedPath):
         symmetry: Symmetry,
         centrings: Centrings,
         layers: list[Layer],
-        centres: Tensor | None = None,
+        centres: Tensor | None,
     ) -> None:
         super().__init__(fit, symmetry, PRIOR_SHARE)
         self.centrings, self.layers = centrings, layers

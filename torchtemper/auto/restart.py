@@ -14,8 +14,8 @@ from torchtemper.auto.estimators import importance
 from torchtemper.auto.estimators.langevin import run_ensemble, suits_ensemble
 from torchtemper.auto.explore.exploring import FURTHER_SEARCHES
 from torchtemper.auto.explore.findings import Findings
-from torchtemper.auto.explore.from_fit import standing_in
 from torchtemper.auto.explore.hidden_modes import laplace_allowance, lbfgs_steps
+from torchtemper.auto.explore.pilots import standing_in
 from torchtemper.auto.feasibility import is_linear
 from torchtemper.auto.loop import ESTIMATORS, PROPOSALS, Evidence, make_attempt, solve
 from torchtemper.auto.proposals.base import GOOD_EFFICIENCY, Density, Preconditioned
@@ -99,7 +99,7 @@ def _attempt(call: SampleCall, earlier: Earlier, hints: list[Tensor]) -> Result 
     if made is None:
         call.in_space(written)
         return MOVED_FAR
-    pilot = standing_in(call, made.run)
+    pilot = standing_in(call, made.run, made.run.population.particles.z)
     found = Findings(
         **vars(made.search),
         call=call,

@@ -8,6 +8,7 @@ from torchtemper.diagnostics.repeatability import unrepeated_values
 from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.result import Result
+from torchtemper.stats.resampling import evenly
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import normalize
 from torchtemper.targets.base import Target
@@ -69,9 +70,7 @@ def _miscompiled(path: Path, result: Result) -> list[str]:
 
 def _even_draws(target: Target, result: Result, most: int) -> Tensor:
     """The coordinates of equally weighted draws, chosen without random numbers."""
-    count, cumulative = min(most, len(result)), result.weights.cumsum(0)
-    order = torch.arange(count, device=cumulative.device)
-    rows = torch.searchsorted(cumulative, (order + 0.5) / count).clamp(max=len(result) - 1)
+    rows = evenly(result.weights, min(most, len(result)))
     return target.space.coordinates(map_leaves(lambda x: x[rows], result.samples))
 
 

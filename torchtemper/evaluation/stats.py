@@ -1,6 +1,8 @@
 """Count a run's evaluations, and the NaN and +inf values among them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -37,6 +39,13 @@ class EvaluationStats:
         seen, first = flags.max(1)
         self.faults = self.faults + flags.sum(1)
         self.examples = torch.where(seen[:, None], z.index_select(0, first), self.examples)
+
+    @contextmanager
+    def ignoring_faults(self) -> Iterator[None]:
+        """For points that no run would reach, where NaN is no fault of the model."""
+        kept = self.faults, self.examples
+        yield
+        self.faults, self.examples = kept
 
     def refuse_infinity(self, role: str, space: Space) -> None:
         """Raise if any value was +inf."""

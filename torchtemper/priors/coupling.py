@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from torchtemper.priors.space import Located, Space
+from torchtemper.priors.mapped import MappedSpace
+from torchtemper.priors.space import Space
 from torchtemper.serialization.records import record
 
 _REACH = 8.0  # standard deviations of h beyond which a layer stays as it is, and finite
@@ -133,37 +134,15 @@ def splines_in(layers: Sequence[Layer]) -> list[Shear]:
     return [each for each in layers if isinstance(each, Shear) and len(each.knots)]
 
 
-class CoupledSpace(Space):
+class CoupledSpace(MappedSpace):
     """The space `inner` in the coordinates of `layers`, of which the first acts on its own."""
 
     def __init__(self, inner: Space, layers: Sequence[Layer]) -> None:
-        vars(self).update(vars(inner))
-        self.inner, self.layers = inner, inner.adopt(list(layers))
+        super().__init__(inner)
+        self.layers = inner.adopt(list(layers))
         examples = self.from_inner(inner.examples)
         # This also fills the layers' caches, before a compiler can trace them.
         self.examples = examples[self.to_inner(examples)[0].isfinite().all(1)]
-
-    @property
-    def written(self) -> Space:
-        return self.inner.written
-
-    def draw(self, n: int) -> Tensor:
-        return self.from_inner(self.inner.draw(n))
-
-    def locate(self, z: Tensor, within_prior: bool = True) -> Located:
-        z, log_det = self.to_inner(z)
-        points, log_prior, log_jacobian = self.inner.locate(z, within_prior)
-        log_det = log_det.nan_to_num(0.0)  # where z is NaN, the density is zero already
-        return Located(points, log_prior + log_det, log_jacobian + log_det)
-
-    def coordinates(self, points: object) -> Tensor:
-        return self.from_inner(self.inner.coordinates(points))
-
-    def to_written(self, z: Tensor) -> Tensor:
-        return self.inner.to_written(self.to_inner(z)[0])
-
-    def from_written(self, z: Tensor) -> Tensor:
-        return self.from_inner(self.inner.from_written(z))
 
     def from_inner(self, z: Tensor) -> Tensor:
         for layer in self.layers:
@@ -171,7 +150,6 @@ class CoupledSpace(Space):
         return z
 
     def to_inner(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """The coordinates in `inner`, and the log determinant of that map."""
         total = torch.zeros_like(v[:, 0])
         for layer in reversed(self.layers):
             v, log_det = layer(v)

@@ -9,44 +9,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchtemper.priors.space import Located, Space
+from torchtemper.priors.mapped import MappedSpace
+from torchtemper.priors.space import Space
 from torchtemper.stats.circular import wrapped
 
 
-class OpenedSpace(Space):
+class OpenedSpace(MappedSpace):
     """The space `inner`, with each angle at `centres` + π tanh(z / 2), so that none is left."""
 
     def __init__(self, inner: Space, centres: Tensor) -> None:
-        vars(self).update(vars(inner))
+        super().__init__(inner)
         assert inner.angles is not None
-        self.inner, self.centres = inner, inner.adopt(centres)
+        self.centres = inner.adopt(centres)
         self._opened, self.angles = inner.angles, None
         self.examples = self.from_inner(inner.examples)
 
-    @property
-    def written(self) -> Space:
-        return self.inner.written
-
-    def draw(self, n: int) -> Tensor:
-        return self.from_inner(self.inner.draw(n))
-
-    def locate(self, z: Tensor, within_prior: bool = True) -> Located:
-        points, log_prior, log_jacobian = self.inner.locate(self.to_inner(z), within_prior)
-        log_det = self.log_slopes(z).sum(1).nan_to_num(0.0)  # at NaN, the density is zero already
-        return Located(points, log_prior + log_det, log_jacobian + log_det)
-
-    def coordinates(self, points: object) -> Tensor:
-        return self.from_inner(self.inner.coordinates(points))
-
-    def to_written(self, z: Tensor) -> Tensor:
-        return self.inner.to_written(self.to_inner(z))
-
-    def from_written(self, z: Tensor) -> Tensor:
-        return self.from_inner(self.inner.from_written(z))
-
-    def to_inner(self, z: Tensor) -> Tensor:
+    def to_inner(self, z: Tensor) -> tuple[Tensor, Tensor]:
         angles = wrapped(self.centres + math.tau * (z.sigmoid() - 0.5), self._opened)
-        return torch.where(self._opened, angles, z)
+        return torch.where(self._opened, angles, z), self.log_slopes(z).sum(1)
 
     def from_inner(self, z: Tensor) -> Tensor:
         share = wrapped(z - self.centres, self._opened) / math.tau + 0.5

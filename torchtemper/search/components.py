@@ -268,14 +268,14 @@ def _terms(path: Path, written: Tensor) -> Tensor:
 
     Components seldom coincide, so a model that fails where they do is not at fault.
     """
-    target, stats = path.target, path.stats
-    kept = stats.faults, stats.examples, target.failures.first
+    target, first = path.target, path.target.failures.first
     located = target.space.written.locate(written)
-    try:
-        own = path.evaluate(target.space.from_written(written), 1.0).terms[:, -1]
-    except (ArithmeticError, ValueError):
-        own = torch.full_like(located.log_prior, -math.inf)
-    stats.faults, stats.examples, target.failures.first = kept
+    with path.stats.ignoring_faults():
+        try:
+            own = path.evaluate(target.space.from_written(written), 1.0).terms[:, -1]
+        except (ArithmeticError, ValueError):
+            own = torch.full_like(located.log_prior, -math.inf)
+    target.failures.first = first
     if not target.includes_prior:
         own = own + located.log_prior - located.log_jacobian
     terms = torch.stack([own.to(located.log_prior), located.log_prior], 1)

@@ -71,22 +71,25 @@ class ConditionalLaplace:
 
     def _fit(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`[n, d]` means, `[n, d, d]` roots of the covariances, and log densities at the means."""
-        n, d, stats = len(z), len(self.latent), self.path.stats
+        n, d = len(z), len(self.latent)
         mean, root = self.loc.expand(n, d), self.scale.diag().expand(n, d, d)
         eye, log_volume = torch.ones_like(self.loc).diag(), self.scale.log().sum().expand(n)
-        faults = stats.faults, stats.examples  # a NaN at a step aside is no fault of the model
-        for _ in range(_NEWTON_STEPS):
-            points = torch.cat([mean[:, None], mean[:, None] + root.mT], 1).flatten(0, 1)
-            seen = self.path.evaluate(self._with(z.repeat_interleave(d + 1, 0), points), 1.0, True)
-            assert seen.gradient is not None
-            slopes = to_float64(seen.gradient[:, self.latent]).view(n, d + 1, d) @ root
-            curvature = slopes[:, :1] - slopes[:, 1:]
-            jitter = _JITTER * torch.finfo(z.dtype).eps * curvature.amax((1, 2), keepdim=True)
-            lower, failed = cholesky((curvature + curvature.mT) / 2 + jitter * eye)
-            lower = torch.where(failed[:, None, None], eye, lower)
-            pull = slopes[:, 0, :, None].masked_fill(failed[:, None, None], 0.0)
-            root = torch.linalg.solve_triangular(lower.mT, root, upper=True, left=False)
-            mean = mean + (root @ torch.linalg.solve_triangular(lower, pull, upper=False))[..., 0]
-            log_volume = log_volume - lower.diagonal(dim1=1, dim2=2).log().sum(1)
-        stats.faults, stats.examples = faults
+        with self.path.stats.ignoring_faults():
+            for _ in range(_NEWTON_STEPS):
+                points = torch.cat([mean[:, None], mean[:, None] + root.mT], 1).flatten(0, 1)
+                seen = self.path.evaluate(
+                    self._with(z.repeat_interleave(d + 1, 0), points), 1.0, True
+                )
+                assert seen.gradient is not None
+                slopes = to_float64(seen.gradient[:, self.latent]).view(n, d + 1, d) @ root
+                curvature = slopes[:, :1] - slopes[:, 1:]
+                jitter = _JITTER * torch.finfo(z.dtype).eps * curvature.amax((1, 2), keepdim=True)
+                lower, failed = cholesky((curvature + curvature.mT) / 2 + jitter * eye)
+                lower = torch.where(failed[:, None, None], eye, lower)
+                pull = slopes[:, 0, :, None].masked_fill(failed[:, None, None], 0.0)
+                root = torch.linalg.solve_triangular(lower.mT, root, upper=True, left=False)
+                mean = (
+                    mean + (root @ torch.linalg.solve_triangular(lower, pull, upper=False))[..., 0]
+                )
+                log_volume = log_volume - lower.diagonal(dim1=1, dim2=2).log().sum(1)
         return mean, root, -log_volume - d / 2 * math.log(math.tau)

@@ -74,17 +74,15 @@ def search_for_mass(
     if not _has_gradient(path):
         lengths = torch.finfo(target.dtype).eps ** (1 / 3) * prior_width(target.space)
         path, cost = DifferencedPath(path, lengths), 2 * target.dim + 1
+    path.executor.ranks = context.ranks
+    context = RunContext(path, context.kernel, context.generator, ranks=context.ranks)
     gradients = int(_LBFGS_BUDGET * allowance / cost)
     count = min(MOST_STARTS, gradients // _USUAL_STEPS)
     if count < _FEWEST_STARTS or allowance < 2 * cost * target.dim * _GRADIENTS_A_DIMENSION:
         note = "The run is too short to pay for a search for modes."
-        return MassCheck(
-            _spike_alone(context, path, result, allowance), [note], path.stats.evaluations
-        )
+        return MassCheck(_spike_alone(context, result, allowance), [note], path.stats.evaluations)
     steps = min(MOST_STEPS, gradients // count, max(_USUAL_STEPS, allowance // _STEP_OVERHEAD))
 
-    path.executor.ranks = context.ranks
-    context = RunContext(path, context.kernel, context.generator, ranks=context.ranks)
     z = target.space.coordinates(result.samples)
     draws = z[systematic(to_like(result.weights, z), _RUN_DRAWS, context.generator)]
     for_modes = min(
@@ -176,23 +174,20 @@ def _hidden_modes(
     return sort_optima(context, optima, symmetry, allowance, None, fit_narrow_scale)[0]
 
 
-def _spike_alone(
-    context: RunContext, path: GeometricPath, result: Result, allowance: int
-) -> list[str]:
+def _spike_alone(context: RunContext, result: Result, allowance: int) -> list[str]:
     """The look past β = 1 needs no modes, and so costs far less than a search for them."""
     if result.log_z is None:
         return []
-    path.executor.ranks, dim = context.ranks, path.target.dim
-    z = path.target.space.coordinates(result.samples)
+    z = context.path.target.space.coordinates(result.samples)
     return look_past_posterior(
-        RunContext(path, context.kernel, context.generator, ranks=context.ranks),
+        context,
         z[systematic(to_like(result.weights, z), POSTERIOR_DRAWS, context.generator)],
         float(result.log_z),
         [],
         allowance,
         smooth=False,
         at_tops=False,
-        reserve=weighing_cost(dim, smooth=False),
+        reserve=weighing_cost(z.shape[1], smooth=False),
     ).warnings("Use sample(target).")
 
 

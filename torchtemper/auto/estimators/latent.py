@@ -71,7 +71,7 @@ def run(found: Findings, plan: _Plan) -> Estimate:
     names = ", ".join(space.label(column) for column in plan.given.tolist())
     note = f"Weighted fresh draws of {names}, with the rest from a Laplace fit for each draw."
     estimate = space.from_written(z), log_weights, log_mean_exp(log_weights), error, ess, note
-    return Estimate(*estimate, from_proposal=False, follows_tails=True, details={"families": ess})
+    return Estimate(*estimate, from_proposal=False, follows_tails=True)
 
 
 def _tuned(call: SampleCall, cloud: Tensor) -> _Plan | None:

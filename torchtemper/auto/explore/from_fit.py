@@ -4,20 +4,13 @@ from dataclasses import replace
 
 from torchtemper.annealing.pilot import PilotRun
 from torchtemper.auto.budget import FEW_DIMENSIONS
-from torchtemper.auto.call import SampleCall
 from torchtemper.auto.explore.findings import AGREEING_STARTS, Findings
-from torchtemper.auto.explore.pilots import Pilot, run_pilot
+from torchtemper.auto.explore.pilots import run_pilot, standing_in
 from torchtemper.auto.proposals import laplace
 from torchtemper.auto.proposals.base import PILOT_SHARE
 from torchtemper.auto.proposals.trials import Trials
 
 _STAGE = "laplace start"
-
-
-def standing_in(call: SampleCall, run: PilotRun) -> Pilot:
-    """A finished `run` along any path, with its particles on the path from the prior."""
-    particles = call.path.evaluate(run.population.particles.z, 1.0, call.smooth)
-    return Pilot(None, replace(run, population=run.population.moved_to(particles)), 0)
 
 
 def with_laplace_start(found: Findings) -> Findings:
@@ -40,5 +33,6 @@ def with_laplace_start(found: Findings) -> Findings:
 
     if (run := context.once(_STAGE, anneal)).betas[-1] < 1:
         return found
-    pilot, cloud = standing_in(call, run), run.population.particles.z
+    cloud = run.population.particles.z
+    pilot = standing_in(call, run, cloud)
     return replace(found, pilot=pilot, cloud=cloud, origin="a normal fit to the mode")

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
+from torch import Tensor
+
 from torchtemper.annealing.pilot import PilotRun, explore
 from torchtemper.auto.budget import USEFUL_ERROR
 from torchtemper.auto.call import SampleCall
@@ -46,6 +48,12 @@ class Pilot:
         """Its log Z is significantly the lower, so it has missed mass."""
         pairs = zip(self.run.estimates, other.run.estimates, strict=False)
         return any(high - low > _SIGNIFICANT * math.hypot(a, b) for (low, a), (high, b) in pairs)
+
+
+def standing_in(call: SampleCall, run: PilotRun, z: Tensor) -> Pilot:
+    """A finished `run` along any path, with its particles at `z` on the path from the prior."""
+    particles = call.path.evaluate(z, 1.0, call.smooth)
+    return Pilot(None, replace(run, population=run.population.moved_to(particles)), 0)
 
 
 def run_pilot(

@@ -16,7 +16,7 @@ from torchtemper.auto.call import SampleCall
 from torchtemper.auto.chains import SHORT_DRAWS, short_chain_draws
 from torchtemper.auto.explore.findings import Findings
 from torchtemper.auto.explore.hidden_modes import narrow_modes, optima_from
-from torchtemper.auto.explore.pilots import Pilot
+from torchtemper.auto.explore.pilots import standing_in
 from torchtemper.paths.particles import Particles
 from torchtemper.priors.coupling import CoupledSpace, Layer, Shear, splines_in
 from torchtemper.search.fit_map import SMALL_DIVERGENCE, fit_map
@@ -42,12 +42,10 @@ def reparameterized(found: Findings) -> Findings:
         return found
     if (learned := _learned(plain, cloud.z)) is None:
         return found
-    space, draws = learned
+    space, draws, left = learned
     call = plain.in_space(space)
-    particles = call.path.evaluate(space.from_inner(cloud.z), 1.0, gradient=True)
-    pilot = Pilot(None, replace(run, population=run.population.moved_to(particles)), 0)
+    pilot = standing_in(call, run, space.from_inner(cloud.z))
     new = replace(found, call=call, pilot=pilot, cloud=draws.z, optima=None, modes=[], unsorted=0)
-    left = float(divergence(*_float64(draws)))
     new = replace(new, unverified=min(_MOST_UNVERIFIED, _UNVERIFIED * left))
     if not found.modes:
         return new
@@ -61,8 +59,8 @@ def reparameterized(found: Findings) -> Findings:
     return replace(new, modes=[replace(m, hits=hits) for m in modes], hidden={})
 
 
-def _learned(call: SampleCall, z: Tensor) -> tuple[CoupledSpace, Particles] | None:
-    """The map and draws in its coordinates, from rounds of fitting and sampling, if it pays."""
+def _learned(call: SampleCall, z: Tensor) -> tuple[CoupledSpace, Particles, float] | None:
+    """From rounds of fitting and sampling: a map that pays, draws in it, and their divergence."""
     inner, seen, layers = call.target.space, short_chain_draws(call, z), list[Layer]()
     best, limit = None, math.inf
     for done in range(_ROUNDS):
@@ -81,7 +79,7 @@ def _learned(call: SampleCall, z: Tensor) -> tuple[CoupledSpace, Particles] | No
         left = float(divergence(*_float64(draws)))
         if not left < min(limit, _WORTHWHILE * float(divergence(*_float64(seen)))):
             break
-        best, limit = (space, draws), _SETBACK * (left + 1)
+        best, limit = (space, draws, left), _SETBACK * (left + 1)
         if left < SMALL_DIVERGENCE and (done or not splines):
             break
     return best
@@ -89,15 +87,14 @@ def _learned(call: SampleCall, z: Tensor) -> tuple[CoupledSpace, Particles] | No
 
 def _further_out(call: SampleCall, draws: Particles, splines: list[Shear]) -> Tensor:
     """Widened draws, put back on the ridge by a Newton step in the directions that splines move."""
-    (v, gradient), stats = _float64(draws), call.path.stats
-    faults = stats.faults, stats.examples  # a NaN so far out is no fault of the model
-    wide = to_like(v.mean(0).lerp(v, _WIDENING), draws.z)
-    v, slopes = _float64(call.path.evaluate(wide, 1.0, gradient=True))
-    ways = torch.stack([torch.linalg.svd(to_float64(each.shifts)).Vh[0] for each in splines])
-    usual = gradient @ ways.T
-    v = v + (slopes @ ways.T - usual) @ torch.linalg.pinv(usual.T @ usual / len(v)) @ ways
-    landed = call.path.evaluate(to_like(v, wide), 1.0)
-    stats.faults, stats.examples = faults
+    v, gradient = _float64(draws)
+    with call.path.stats.ignoring_faults():
+        wide = to_like(v.mean(0).lerp(v, _WIDENING), draws.z)
+        v, slopes = _float64(call.path.evaluate(wide, 1.0, gradient=True))
+        ways = torch.stack([torch.linalg.svd(to_float64(each.shifts)).Vh[0] for each in splines])
+        usual = gradient @ ways.T
+        v = v + (slopes @ ways.T - usual) @ torch.linalg.pinv(usual.T @ usual / len(v)) @ ways
+        landed = call.path.evaluate(to_like(v, wide), 1.0)
     return landed.z[landed.log_density > draws.log_density.min() - _DEPTH - v.shape[1]]
 
 

@@ -46,9 +46,7 @@ def propose(found: Findings, trials: Trials) -> Iterator[Mixture]:
 
 
 def _root_draws(found: Findings, fit: Mixture, widening: float) -> tuple[Tensor, Tensor]:
-    """From a wider fit, weighted for the square root. A NaN so far out is no fault of the model."""
-    stats = found.call.path.stats
-    faults = stats.faults, stats.examples
-    wide = Proposal.tried(found, replace(fit, scale=widening * fit.scale))
-    stats.faults, stats.examples = faults
+    """From a wider fit, weighted for the square root."""
+    with found.call.path.stats.ignoring_faults():
+        wide = Proposal.tried(found, replace(fit, scale=widening * fit.scale))
     return wide.z, (wide.log_weights - wide.log_prob(wide.z)) / 2
