@@ -20,7 +20,7 @@ from torch.distributions import Gamma
 
 import torchtemper as tt
 from torchtemper.auto.budget import USUAL, default_budget, particle_count
-from torchtemper.evaluation.executor import Automatic
+from torchtemper.evaluation.automatic import Automatic
 from torchtemper.utils import budgets, memory
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import has_float64, host_float64, to_device, to_like

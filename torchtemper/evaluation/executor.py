@@ -7,15 +7,15 @@ of them takes. Nothing above this package knows which of those happened.
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
 from torchtemper.compilation.compiler import Compiler
 from torchtemper.compilation.tracing import RandomFunction
 from torchtemper.distributed import Ranks
+from torchtemper.evaluation.automatic import Automatic, rule_for
 from torchtemper.evaluation.backend import Backend, Form, Function, Graph, Piece
 from torchtemper.evaluation.evaluator import Compile, Evaluator
 from torchtemper.evaluation.inductor import Inductor
@@ -23,9 +23,7 @@ from torchtemper.evaluation.simd import Simd
 from torchtemper.evaluation.simd_graph import ParticleStats, marked_loop
 from torchtemper.evaluation.spot_checks import SpotChecks
 from torchtemper.evaluation.stats import EvaluationStats
-from torchtemper.nn.module import ModulePosterior
 from torchtemper.targets.base import Target
-from torchtemper.utils.budgets import parallel_width
 from torchtemper.utils.flattening import flatten, over_chunks
 from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.trees import leaves
@@ -33,8 +31,6 @@ from torchtemper.utils.trees import leaves
 BACKENDS: list[type[Backend]] = [Simd, Inductor]
 """In the order in which they are tried."""
 
-_WORTH_COMPILING = 10**7  # elements in one batch; below this a run ends before compiling would
-_WORTH_COMPILING_FOR_LONG = 20_000  # elements a point, from which a long run of any batch repays it
 _WORTH_COMPILING_CALLS = 4000  # on a few points, whose overhead is then the time of compiling
 
 
@@ -47,21 +43,6 @@ class BoundPath(Protocol):
 
 
 P = TypeVar("P", bound=BoundPath)
-
-
-@dataclass(frozen=True)
-class Automatic:
-    """What `compile="auto"` means for a target whose points each compute `work` elements."""
-
-    target: Target
-    work: int
-    long_run: bool
-
-    def repays(self, n: int) -> bool:
-        """Whether to compile a batch of `n`. A target may stop being compilable during a run."""
-        work = self.work / parallel_width(self.target.device)  # a GPU is no faster at compiling
-        for_long = self.long_run and work >= _WORTH_COMPILING_FOR_LONG
-        return (for_long or work * n >= _WORTH_COMPILING) and self.target.compilable
 
 
 class Executor:
@@ -95,7 +76,7 @@ class Executor:
         self.compile_functions, self.every_batch = compile, False
         self.spot_checks = SpotChecks(target.dim) if stateless else None
         self.graphs: dict[Any, Graph] = {}
-        self._compile = _rule(compile, target, evaluator.work, long_run)
+        self._compile = rule_for(compile, target, evaluator.work, long_run)
         self._stateless, self._bookkeeping = stateless, bookkeeping
 
     def compiles(self, n: int) -> bool:
@@ -321,20 +302,6 @@ class _KnownGradients(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
         return (weights[..., None] * ctx.saved_tensors[0]).sum(1), None, None
-
-
-def _rule(compile: Compile, target: Target, work: int, long_run: bool) -> bool | Automatic:
-    """The setting, with `"auto"` made into a rule.
-
-    Convolutions run no faster compiled, and a recurrent layer is unrolled over its sequence.
-    """
-    if compile != "auto":
-        return bool(compile)
-    sampled = target.head if isinstance(target, ModulePosterior) else target
-    slow = nn.Conv1d | nn.Conv2d | nn.Conv3d | nn.RNNBase | nn.RNNCellBase
-    if any(isinstance(part, slow) for part in sampled.modules()):
-        return False
-    return Automatic(target, work, long_run)
 
 
 def with_compiling(path: P, compile: bool) -> P:
