@@ -1,4 +1,4 @@
-"""Count, on any device, the operations that would make the host wait for an accelerator."""
+"""Count, on any device, what an accelerator would launch and what the host would wait for."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -19,6 +19,8 @@ _READS = (Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.cpu)
 _UPLOADS = {torch.tensor: 0, torch.as_tensor: 0, Tensor.new_tensor: 1}  # and where their data is
 _UNTAGGED = (aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd)
 _TAGS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_ALLOCATIONS = (aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty)
+_IDLE = (*_ALLOCATIONS, aten.new_empty_strided, aten._unsafe_view)
 
 
 class _Copies(TorchFunctionMode):
@@ -51,6 +53,27 @@ class _Waits(TorchDispatchMode):
         if waits:
             self.seen[func.overloadpacket.__name__] += 1
         return func(*args, **(kwargs or {}))
+
+
+class _Launches(TorchDispatchMode):
+    """ATen operations, those of a backward pass too, that are no views or bare allocations."""
+
+    def __init__(self, seen: Counter[str]) -> None:
+        super().__init__()
+        self.seen = seen
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        view = func.is_view or torch.Tag.inplace_view in func.tags
+        if func.namespace == "aten" and not view and func.overloadpacket not in _IDLE:
+            self.seen[func.overloadpacket.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def counting_launches(seen: Counter[str]) -> Iterator[None]:
+    """Add the kernel launches of the eager code inside to `seen`, by the operation's name."""
+    with mock.patch.object(spot_checks, "_MOST_NAN", 0), _Launches(seen):
+        yield
 
 
 @contextmanager

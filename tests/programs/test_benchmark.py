@@ -220,6 +220,14 @@ def test_the_counter_sees_a_synchronisation(load, waits):
     assert seen.total() == 1
 
 
+def test_launches_include_the_backward_pass_but_no_view_or_allocation(load):
+    x, seen = torch.ones(2, 3, requires_grad=True), Counter()
+    with load("bench.syncs").counting_launches(seen):
+        torch.empty(3).unsqueeze_(0)
+        torch.autograd.grad(x.T[0].exp().sum(), x)
+    assert seen == Counter(exp=1, sum=1, ones_like=1, mul=1, select_backward=1)
+
+
 @pytest.mark.parametrize("method", [tt.AIS, tt.SMC])
 @pytest.mark.parametrize("kernel", [tt.HMC, tt.MALA, tt.RandomWalk])
 def test_a_step_never_waits_for_the_device_and_a_level_seldom(load, method, kernel):
