@@ -39,6 +39,7 @@ PACKAGES = {
     "torchtemper": ["torch"],
     "blackjax": ["blackjax", "jax"],
     "numpyro": ["numpyro"],
+    "nutpie": ["nutpie", "pymc", "numba"],
     "pocomc": ["pocomc"],
     "nautilus": ["nautilus-sampler"],
 }
@@ -63,8 +64,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--libraries",
         nargs="+",
         choices=PACKAGES,
-        help="by default torchtemper, blackjax and, with --posteriors, numpyro; pocomc and "
-        "nautilus take minutes a run, and run on pima unless --problems names others",
+        help="by default torchtemper, blackjax and, with --posteriors, numpyro and nutpie; pocomc "
+        "and nautilus take minutes a run, and run on pima unless --problems names others",
     )
     add("--runs", type=positive, help="for each figure; by default from 3 to 16, as time allows")
     add("--cores", type=positive, help="hold every library to this many cores (Linux)")
@@ -75,15 +76,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     pages.add_write_option(parser)
     options = parser.parse_args(argv)
 
-    usual = ["torchtemper", "blackjax", *(["numpyro"] if options.posteriors else [])]
+    usual = ["torchtemper", "blackjax", *(["numpyro", "nutpie"] if options.posteriors else [])]
     options.libraries = options.libraries or usual
     if options.write:
-        whole = options.data and options.posteriors and set(usual) <= set(options.libraries)
+        whole = options.posteriors and set(usual) <= set(options.libraries)
+        whole = whole and (options.data or options.sections == ["applied"])
         whole = whole and ("gradients" in options.sections) == ("walk" in options.sections)
         if not whole or options.problems or options.eager or options.cache or options.shrink > 1:
             parser.error(
-                "--write replaces whole tables. It needs --data, --posteriors, the default "
-                "libraries, and both or neither of the sections gradients and walk. It takes no "
+                "--write replaces whole tables. It needs --posteriors, --data unless the only "
+                "section is applied, the default libraries, and both or neither of the sections "
+                "gradients and walk. It takes no "
                 "--problems, --eager, --cache or --shrink: measure parts with --results."
             )
     for problem in set(options.problems or POSTERIORS) & set(POSTERIORS):
@@ -104,8 +107,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for library in options.libraries:
         if importlib.util.find_spec(library) is None:
             parser.error(
-                f"{library} is not installed. Install the bench extra for BlackJAX and NumPyro or "
-                "bench-slow for pocoMC and nautilus, or leave it out of --libraries."
+                f"{library} is not installed. Install the bench extra for BlackJAX, NumPyro and "
+                "nutpie or bench-slow for pocoMC and nautilus, or leave it out of --libraries."
             )
     return options
 
@@ -123,7 +126,8 @@ def setting(options: argparse.Namespace) -> str:
 
 def main(argv: Sequence[str] | None = None) -> None:
     options = parse(argv)
-    pages.publish("timing-machine", setting(options), options.write)
+    for page in {"applied" if name == "applied" else "timing" for name in options.sections}:
+        pages.publish(f"{page}-machine", setting(options), options.write)
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(options, Path(scratch))
         ours = "torchtemper" in options.libraries

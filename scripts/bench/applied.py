@@ -4,11 +4,19 @@ import statistics
 from collections.abc import Iterator
 
 from bench.measuring import POSTERIORS, Bench, Measurement
-from bench.tables import Aim, cell, publish
+from bench.tables import Aim, publish
 from bench.worker import Figures
 
 RUNS = 3
-FASTER_THAN_NUTS = dict(zip(POSTERIORS, (4, 4, 1, 1), strict=True))
+METHODS = {  # the name in the tables, the task, and its seeds
+    "torchtemper": ("`sample`", "with_torchtemper_applied.posterior", RUNS),
+    "numpyro": ("NumPyro", "with_numpyro.posterior", RUNS),
+    "nutpie": ("nutpie", "with_nutpie.posterior", 2),
+}
+FASTER_THAN_NUMPYRO = {
+    "empty": dict(zip(POSTERIORS, (4, 4, 1, 1), strict=True)),
+    "filled": dict.fromkeys(POSTERIORS, 1),
+}
 GROUPS, MOST_TIME_FOR_GROUPS = (100, 1000), 12
 
 # An answer is right if it is within all of these. The first two are loose enough for an ESS of a
@@ -54,34 +62,33 @@ def _log_z(found: Measurement) -> list[str]:
 
 
 def against_nuts(bench: Bench) -> Iterator[Aim]:
-    times, answers = [], []
+    libraries = [library for library in METHODS if library in bench.options.libraries]
+    peers = libraries[1:] if "torchtemper" in libraries else []
+    times, answers = {cache: [] for cache in FASTER_THAN_NUMPYRO}, []
     for problem in bench.problems(POSTERIORS):
-        settings = {"problem": problem, "data": bench.options.posteriors}
-        tasks = {
-            "torchtemper": ("with_torchtemper_applied.posterior", settings | bench.compiling()),
-            "numpyro": ("with_numpyro.posterior", settings),
-        }
-        found = {
-            library: bench.first_answers(*task, RUNS)
-            for library, task in tasks.items()
-            if library in bench.options.libraries
-        }
-        for library, one in found.items():
-            method = "`sample`" if library == "torchtemper" else "NUTS"
+        found = {}
+        for library in libraries:
+            method, task, runs = METHODS[library]
+            settings = {"problem": problem, "data": bench.options.posteriors}
+            settings |= bench.compiling() if library == "torchtemper" else {}
+            found[library] = bench.empty_and_filled(task, settings, runs)
+            one = found[library]["empty"]
             worst = [f"{max(one.each(name)):.2f}" for name in ("mean_error", "sd_factor")]
             ess = round(one.median("ess"))
             answers.append([problem, method, *_verdicts(one), *worst, ess, *_log_z(one)])
-        if len(found) == 2:
-            ours, nuts = found.values()
-            ratios = _ratios(nuts, ours)
-            again = " / ".join(
-                cell(one.warm and one.warm["call"]["wall"]) or "-" for one in (ours, nuts)
-            )
-            times.append([problem, _seconds(ours), _seconds(nuts), *ratios, again])
-            yield Aim(f"NUTS's time over `sample`'s, {problem}", FASTER_THAN_NUTS[problem], *ratios)
-    header = ["Posterior", "`sample`, seconds", "NUTS, seconds", "NUTS over `sample`"]
-    header += ["By CPU time", "Seconds with a filled cache, `sample` / NUTS"]
-    publish(bench, "applied-times", header, times)
+        for cache, rows in times.items():
+            ratios = {p: _ratios(found[p][cache], found["torchtemper"][cache]) for p in peers}
+            seconds = [_seconds(one[cache]) for one in found.values()]
+            rows.append([problem, *seconds, *(f"{w:.2f} ({c:.2f})" for w, c in ratios.values())])
+            if "numpyro" in peers:
+                measure = f"NumPyro's time over `sample`'s, {problem}, {cache} caches"
+                yield Aim(measure, FASTER_THAN_NUMPYRO[cache][problem], *ratios["numpyro"])
+    if not answers:
+        return
+    header = ["Posterior", *(f"{METHODS[library][0]}, seconds" for library in libraries)]
+    header += [f"{METHODS[peer][0]} over `sample`" for peer in peers]
+    publish(bench, "applied-times", header, times["empty"])
+    publish(bench, "applied-times-filled", header, times["filled"])
     header = ["Posterior", "Method", "Right", "Warned", "Worst mean", "Worst sd", "ESS"]
     publish(bench, "applied-answers", [*header, "log Z", "Exact"], answers)
 

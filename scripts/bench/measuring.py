@@ -135,6 +135,21 @@ class Bench:
 
         return self._kept((task, settings), ["first", runs], made)["only"]
 
+    def empty_and_filled(self, task: str, settings: Figures, runs: int) -> Named:
+        """Each run in a new process with an "empty" cache, then in one with what it "filled"."""
+        runs, caches = self.options.runs or runs, ["empty", "filled"]
+
+        def one(seed: int) -> Named:
+            folder = Path(tempfile.mkdtemp(dir=self.scratch))
+            plan = {"runs": 1, "seed": seed, "warm_up": False}
+            return {cache: self._send(task, settings, folder, plan) for cache in caches}
+
+        def made() -> Named:
+            seeds = [one(seed) for seed in range(runs)]
+            return {c: replace(seeds[-1][c], runs=[s[c].runs[0] for s in seeds]) for c in caches}
+
+        return self._kept((task, settings), [*caches, runs], made)
+
     def _plan(self, runs: int, patience: float) -> Figures:
         if self.options.runs:
             runs, patience = self.options.runs, math.inf
@@ -192,6 +207,9 @@ def spawn(order: Figures, cache: Path, reply: Path) -> Figures:
         "TORCHTEMPER_CACHE_DIR": str(cache / "torchtemper"),
         "JAX_COMPILATION_CACHE_DIR": str(cache / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "NUMBA_CACHE_DIR": str(cache / "numba"),
+        # nutpie's gradient never runs PyTensor's C++, so building any would only delay it.
+        "PYTENSOR_FLAGS": f"base_compiledir={cache / 'pytensor'},cxx=",
     }
     if order["cores"]:
         environment["OMP_NUM_THREADS"] = str(order["cores"])

@@ -120,6 +120,29 @@ def test_kept_results_are_not_measured_again(load, orders, capsys, tmp_path):
     assert len(orders) == 8
 
 
+def test_each_seed_is_repeated_with_the_cache_that_it_filled(
+    load, orders, monkeypatch, capsys, tmp_path
+):
+    caches = Counter()
+
+    def spawn(order, cache, _):
+        caches[cache] += 1
+        wall = (2.0 if "torch" in order["task"] else 12.0) / caches[cache] + 1
+        run = {"call": {"wall": wall, "cpu": 1.0}, "ess": 9, "warned": False, "sd_factor": 1}
+        run["mean_error"] = 0.3 * order["seed"] * ("nutpie" in order["task"])
+        times = {"importing": {}, "building": {}, "first": None}
+        return {**times, "runs": [run], "peak": 1, "idle": 0, "cores": 1}
+
+    monkeypatch.setattr("bench.measuring.spawn", spawn)
+    (tmp_path / "radon.json").touch()
+    options = ["--sections", "applied", "--problems", "radon", "--posteriors", str(tmp_path)]
+    load("benchmark").main(options)
+    empty, filled = capsys.readouterr().out.split("## applied-times-filled")
+    assert list(caches.values()) == [2] * 8
+    assert "| 4.33 (1.00) | 4.33 (1.00) |" in empty and "| 3.50 (1.00) | 3.50 (1.00) |" in filled
+    assert "| radon | nutpie | 1 of 2 | 0 of 2 | 0.30 |" in filled
+
+
 def test_every_table_has_one_place_in_the_manual():
     code = "".join(file.read_text("utf-8") for file in (SCRIPTS / "bench").glob("*.py"))
     manual = "".join(file.read_text("utf-8") for file in (ROOT / "docs/benchmarks").glob("*.md"))
