@@ -68,6 +68,39 @@ def test_a_longer_trajectory_waits_no_more(off_the_cpu, name):
     off_the_cpu(_more_steps_add_no_waits, name)
 
 
+def _a_leapfrog_step_is_lean(device):
+    x, y = torch.randn(8, 200, device=device), torch.randint(2, (200,), device=device).float()
+    prior = D.Normal(torch.zeros(8, device=device), 1.0)
+    target = tt.Posterior(prior, lambda w: D.Bernoulli(logits=w @ x).log_prob(y).sum(1))
+    counts = []
+    for steps in (2, 3):
+        move = _mover(target, tt.HMC(steps=steps), target.space.examples[:32])
+        with syncs.counting_launches(seen := Counter()):
+            move()
+        counts.append(seen.total())
+    assert 0 < counts[1] - counts[0] <= 50
+
+
+def test_a_leapfrog_step_on_a_logistic_regression_has_at_most_50_launches(off_the_cpu):
+    off_the_cpu(_a_leapfrog_step_is_lean)
+
+
+def _a_fault_on_the_way_is_noted(device):
+    """The trajectories cross a band of NaN, and would end beyond it."""
+    one = torch.ones((), device=device)
+    target = tt.Posterior(D.Normal(one, 10.0), lambda x: 50 * x + 0 * ((x - 1) * (x - 3)).log())
+    path, start = tt.GeometricPath().bind(target), 0 * one.expand(64, 1)
+    kernel = bind_kernel(tt.HMC(0.05, 12, adapt=False), path)
+    with seeded(0, 0, device) as generator, torch.no_grad():
+        move = kernel.step(path, path.evaluate(start, 1.0), kernel.initial_tuning(start), generator)
+    assert (move.particles.z == 0).all() and move.blocked.all()
+    assert path.stats.faults.tolist() == [64, 0] and 1 < path.stats.examples[0, 0] < 3
+
+
+def test_nan_in_the_middle_of_a_trajectory_is_counted_once(off_the_cpu):
+    off_the_cpu(_a_fault_on_the_way_is_noted)
+
+
 def _walls_hold(device):
     one = torch.ones((), device=device)
     laws = [(D.Exponential(one), lambda x: 6 - x), (D.Categorical(one.expand(6)), torch.floor)]

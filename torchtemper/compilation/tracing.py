@@ -88,6 +88,19 @@ def is_tracing_batch() -> bool:
     return _tracing.get() == "batch"
 
 
+def patched(tensor: Tensor, value: float, fresh: bool = False) -> Tensor:
+    """`value` in place of NaN and ±inf, where the gradient at those does not matter.
+
+    In eager mode the gradient passes straight through, since masking it takes five operations.
+    A `fresh` tensor, which nothing else holds, is not copied.
+    """
+    if is_tracing() or not tensor.requires_grad:
+        return tensor.nan_to_num(value, value, value)
+    own = tensor if fresh else tensor.clone()
+    own.detach().nan_to_num_(value, value, value)
+    return own
+
+
 def stored(tensor: Tensor) -> Tensor:
     """The same tensor. A compiled graph computes it and its gradient once, not at each use."""
     return _Stored.apply(tensor) if is_tracing() else tensor

@@ -137,5 +137,7 @@ def _sum_gradient(
         values = torch.stack(tuple(terms(z, beta, *rows)), 1)
         if not values.requires_grad:
             return values, torch.zeros_like(z).unsqueeze(1)
-        (gradient,) = torch.autograd.grad((values * multipliers).sum(), z, materialize_grads=True)
+        # Giving the multipliers as `grad_outputs` saves launches, but imports SymPy.
+        weighted = ((values * multipliers).sum(), None) if z.is_cpu else (values, multipliers)
+        (gradient,) = torch.autograd.grad(weighted[0], z, weighted[1], materialize_grads=True)
     return values.detach(), gradient.nan_to_num(0.0, 0.0, 0.0).unsqueeze(1)

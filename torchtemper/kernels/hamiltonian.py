@@ -10,7 +10,7 @@ one pass of it holds one gradient.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
@@ -43,23 +43,27 @@ class _Trajectory(Move):
 
 @dataclass(eq=False)
 class _Constants:
-    """What stays fixed along a trajectory: its start, its β and the lengths of its steps."""
+    """What stays fixed along a trajectory: its β, the powers of the terms, and its steps."""
 
-    start: Tensor
     beta: Tensor
+    multipliers: Tensor
     position_step: Tensor
     momentum_step: Tensor
 
 
 @dataclass(eq=False)
 class _PhasePoint:
-    """A trajectory just after a change of `z`, the range of its energy so far, and its health."""
+    """A trajectory just after a change of `z`, and the range of its energy so far."""
 
     z: Tensor
     momentum: Tensor
     lowest: Tensor
     highest: Tensor
-    stable: Tensor
+
+    @property
+    def stable(self) -> Tensor:
+        """Strides and the energy's range are the same both ways, which keeps detailed balance."""
+        return self.highest - self.lowest < _DIVERGENCE
 
     def __len__(self) -> int:
         return len(self.z)
@@ -153,18 +157,20 @@ class HMC(ContinuousKernel):
         last, blocked = run(path, self._last_half_step, (end, point, fixed, mass))
         move = run(path, self._accept_reject, (start, end, first - last), generator)
         trajectory = _Trajectory(move.particles, move.acceptance, blocked=blocked, kinetic=last)
-        return trajectory, end.log_density
+        return trajectory, end.log_density.masked_fill(last.isinf(), 0.0)
 
     def _refresh_momentum(
         self, path: Path, start: Particles, mass: Tuning, generator: Generator
     ) -> tuple[_PhasePoint, _Constants, Tensor]:
         """Draw a momentum and begin the first step. Also gives the first kinetic energy."""
         size, force = self._step_sizes(mass, start, generator), self._force(mass, start)
-        fixed = _Constants(start.z, start.beta, *self._drift_and_kick(size))
+        fixed = _Constants(
+            start.beta, path.stacked_coefficients(start.beta), *self._drift_and_kick(size)
+        )
         momentum = self._draw_momentum(force, generator)
         kinetic = self._kinetic(momentum)
         energy = kinetic - start.log_density
-        point = _PhasePoint(start.z, momentum, energy, energy, energy.isfinite())
+        point = _PhasePoint(start.z, momentum, energy, energy)
         return self._begin_step(point, force, fixed, mass), fixed, kinetic
 
     def _leapfrog_step(
@@ -172,7 +178,7 @@ class HMC(ContinuousKernel):
     ) -> _PhasePoint:
         """Take the gradient, and with it end one step and begin the next."""
         with unchecked(path.target):  # any force keeps the move exact, as its end is validated
-            here = path.evaluate_at_fixed_beta(point.z, fixed.beta)
+            here = path.evaluate_on_trajectory(point.z, fixed.beta, fixed.multipliers)
         return path.executor.run(path, self._join_steps, (here, point, fixed, mass))
 
     def _join_steps(
@@ -202,7 +208,7 @@ class HMC(ContinuousKernel):
         the acceptance, and a compiled piece is refused if it departs from the eager one.
         """
         point, kinetic = self._end_step(point, self._force(mass, end), fixed, end)
-        return torch.where(point.stable, kinetic, math.inf), point.highest == math.inf
+        return torch.where(point.stable, kinetic, math.inf), end.log_density == -math.inf
 
     def _accept_reject(
         self, path: Path, start: Particles, end: Particles, correction: Tensor, generator: Generator
@@ -213,13 +219,14 @@ class HMC(ContinuousKernel):
         self, point: _PhasePoint, force: Tensor, fixed: _Constants, mass: Tuning
     ) -> _PhasePoint:
         """Half a step of the momentum, then a whole step of the position."""
-        momentum, stable = self._kick(point.momentum, force, fixed.momentum_step), point.stable
+        momentum = self._kick(point.momentum, force, fixed.momentum_step)
         stride = fixed.position_step * self._velocity(momentum)
         if len(mass) > 1:  # with a fitted mass, a stride is in standard deviations
-            stable = stable & (stride.abs().amax(1) < _LONGEST_STRIDE)
-        # A diverged trajectory waits at its start, so the model never sees where it would go.
-        z = select(stable, self._add(point.z, metric.push(mass, stride)), fixed.start)
-        return _PhasePoint(z, momentum, point.lowest, point.highest, stable)
+            too_long = stride.abs().amax(1) >= _LONGEST_STRIDE
+            point = replace(point, highest=point.highest.masked_fill(too_long, math.inf))
+        # A diverged trajectory stays where it is, so the model never sees where it would go.
+        z = select(point.stable, self._add(point.z, metric.push(mass, stride)), point.z)
+        return _PhasePoint(z, momentum, point.lowest, point.highest)
 
     def _end_step(
         self, point: _PhasePoint, force: Tensor, fixed: _Constants, here: Particles
@@ -227,11 +234,9 @@ class HMC(ContinuousKernel):
         """The momentum's half step that follows the move to `here`, and the kinetic energy."""
         momentum = self._kick(point.momentum, force, fixed.momentum_step)
         kinetic = self._kinetic(momentum)
-        # Strides and the energy's range are the same both ways, which keeps detailed balance.
         energy = kinetic - here.log_density
         lowest, highest = torch.minimum(point.lowest, energy), torch.maximum(point.highest, energy)
-        stable = point.stable & (highest - lowest < _DIVERGENCE)
-        return _PhasePoint(point.z, momentum, lowest, highest, stable), kinetic
+        return _PhasePoint(point.z, momentum, lowest, highest), kinetic
 
     def _draw_momentum(self, like: Tensor, generator: Generator) -> Tensor:
         return normal(like, generator)

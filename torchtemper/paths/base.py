@@ -97,8 +97,22 @@ class Path(ABC):
         """Particles with a gradient that took one backward pass, and that cannot change β."""
         if len(self.executor.evaluator.row_chunks) > 1:
             return self.evaluate(z, beta, gradient=True)
-        terms, gradient = self.executor.evaluate(z, beta, True, self._multipliers(beta))
+        terms, gradient = self.executor.evaluate(z, beta, True, self.stacked_coefficients(beta))
         return replace(self._finish(z, beta, [terms], None), gradient=gradient.squeeze(1))
+
+    def evaluate_on_trajectory(self, z: Tensor, beta: Tensor, multipliers: Tensor) -> Particles:
+        """The same, given the `stacked_coefficients`, and without noting any NaN or +inf.
+
+        A trajectory stops at such a point, and its end is evaluated in full.
+        """
+        whole = len(self.executor.evaluator.row_chunks) == 1
+        terms, gradients = self.executor.evaluate(z, beta, True, multipliers if whole else None)
+        self.stats.evaluations += len(z)
+        terms = terms.nan_to_num(-math.inf, -math.inf, -math.inf)
+        if not whole:
+            return self._temper(z, beta, terms, gradients, multipliers)
+        here = self._temper(z, beta, terms, None, multipliers)
+        return replace(here, gradient=gradients.squeeze(1))
 
     def with_gradient(self, particles: Particles) -> Particles:
         """The same particles, evaluated again if they lack their gradient."""
@@ -218,7 +232,7 @@ class Path(ABC):
         beta = z.new_ones(len(z))
         terms = self.executor.evaluator(z, beta, False, None)[0]
         terms = terms.nan_to_num(-math.inf, neginf=-math.inf)
-        seen = to_float64(_combine(self._multipliers(beta), terms))
+        seen = to_float64(_combine(self.stacked_coefficients(beta), terms))
         known = wanted.isfinite()
         if (~torch.isclose(seen, wanted, 1e-3, 1e-3) & known).sum() > known.sum() / 5:
             raise ValueError(
@@ -227,13 +241,19 @@ class Path(ABC):
                 f"{wanted[known][0]:.6g}."
             )
 
-    def _multipliers(self, beta: Tensor) -> Tensor:
+    def stacked_coefficients(self, beta: Tensor) -> Tensor:
+        """The `[n, k]` multipliers of the terms."""
         return torch.stack(tuple(self.coefficients(beta)), 1)
 
     def _temper(
-        self, z: Tensor, beta: Tensor, terms: Tensor, gradients: Tensor | None = None
+        self,
+        z: Tensor,
+        beta: Tensor,
+        terms: Tensor,
+        gradients: Tensor | None = None,
+        multipliers: Tensor | None = None,
     ) -> Particles:
-        multipliers = self._multipliers(beta)
+        multipliers = self.stacked_coefficients(beta) if multipliers is None else multipliers
         gradient = None
         if gradients is not None:
             gradient = gradients[:, 0] * multipliers[:, :1]
@@ -243,7 +263,7 @@ class Path(ABC):
 
     def _log_ratio(self, particles: Particles, beta: Tensor, evaluated: Particles | None) -> Tensor:
         if evaluated is None:  # differencing the multipliers keeps a tiny step exact
-            change = self._multipliers(to_float64(beta)) - self._multipliers(
+            change = self.stacked_coefficients(to_float64(beta)) - self.stacked_coefficients(
                 to_float64(particles.beta)
             )
             ratio = _combine(change, to_float64(particles.terms))

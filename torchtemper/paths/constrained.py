@@ -38,9 +38,14 @@ class ConstraintPath(Path):
         return (number == 0) | (terms[:, 1] > self.thresholds[number - 1])
 
     def _temper(
-        self, z: Tensor, beta: Tensor, terms: Tensor, gradients: Tensor | None = None
+        self,
+        z: Tensor,
+        beta: Tensor,
+        terms: Tensor,
+        gradients: Tensor | None = None,
+        multipliers: Tensor | None = None,
     ) -> Particles:
-        free = super()._temper(z, beta, terms, gradients)
+        free = super()._temper(z, beta, terms, gradients, multipliers)
         log_density = torch.where(self._allows(terms, beta), free.log_density, -math.inf)
         return replace(free, log_density=log_density)
 

@@ -57,7 +57,7 @@ class PairwisePath:
     def evaluate(self, path: Path, z: Tensor, x: Tensor, beta: Tensor) -> tuple[Particles, Tensor]:
         fields, couplings, neighbours = self.table
         pulls = x @ couplings if neighbours is None else (x[:, neighbours] * couplings).sum(1)
-        multipliers = path._multipliers(beta)
+        multipliers = path.stacked_coefficients(beta)
         return path.evaluate(z, beta), multipliers @ fields + multipliers[:, -1:] * pulls
 
     @cached_property

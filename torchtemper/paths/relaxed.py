@@ -24,7 +24,7 @@ class RelaxedPath:
 
     def evaluate(self, path: Path, z: Tensor, x: Tensor, beta: Tensor) -> tuple[Particles, Tensor]:
         """The particles at `z`, and the gradient of their log density in `x`."""
-        terms, gradient = self._gradient(path, z, x, beta, path._multipliers(beta))
+        terms, gradient = self._gradient(path, z, x, beta, path.stacked_coefficients(beta))
         return path._finish(z, beta, [terms], None), gradient.squeeze(1)
 
     def obstacle(self, path: Path) -> str | None:
@@ -35,7 +35,7 @@ class RelaxedPath:
         z = probe_points(space)[1][: path.target.points_at_once]
         points, beta = space.points(z), z.new_ones(len(z))
         x = [(points[s.name] if space.keyed else points).reshape(len(z), -1) for s in self._sites]
-        last = torch.zeros_like(path._multipliers(beta))
+        last = torch.zeros_like(path.stacked_coefficients(beta))
         last[:, -1] = 1
         try:
             gradient = self._gradient(path, z, torch.cat(x, 1), beta, last)[1]

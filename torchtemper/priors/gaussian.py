@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import LogNormal, Normal
+from torch.nn.functional import mse_loss
 
 from torchtemper.priors.factors import Factor, Fixed
 from torchtemper.utils.trees import sum_each
@@ -29,6 +30,7 @@ class FlatGaussian:
         count = sum(loc.numel() for loc, _ in self._parts)
         log_scales = functools.reduce(torch.add, (scale.log().sum() for _, scale in self._parts))
         self._constant = -log_scales - 0.5 * count * math.log(2 * math.pi)
+        self._zero = torch.zeros_like(self._constant)
         self._parts = [(loc, 1 / (math.sqrt(2) * compact(scale))) for loc, scale in self._parts]
 
     def log_density(self, z: Tensor) -> Tensor:
@@ -38,7 +40,9 @@ class FlatGaussian:
             standard = (
                 (piece if loc.ndim == 1 else piece.reshape(len(z), *loc.shape)) - loc
             ) * stretch
-            total = total - sum_each(standard * standard)
+            # The gradient of this square takes one operation, and that of a product three.
+            squares = mse_loss(standard, self._zero.expand_as(standard), reduction="none")
+            total = total - sum_each(squares)
         return total
 
 

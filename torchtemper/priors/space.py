@@ -10,7 +10,7 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution
 
-from torchtemper.compilation.tracing import stored
+from torchtemper.compilation.tracing import patched, stored
 from torchtemper.priors.conditional import Conditional, parents_of
 from torchtemper.priors.factors import Factor, Fixed, Values, declared_support
 from torchtemper.priors.gaussian import compact, flat_gaussian
@@ -135,12 +135,12 @@ class Space:
         Unless `within_prior`, a point of the declared support is kept though its density is zero.
         """
         if self._gaussian is not None:  # any finite coordinates name a point: no stand-in is needed
-            points, log_jacobian = self._constrain(stored(z.nan_to_num(0.0, 0.0, 0.0)))
-            log_prior = self._gaussian.log_density(z).nan_to_num(-math.inf, neginf=-math.inf)
+            points, log_jacobian = self._constrain(stored(patched(z, 0.0)))
+            log_prior = patched(self._gaussian.log_density(z), -math.inf, fresh=True)
             return Located(points, log_prior, log_jacobian)
         if self._free_bits:  # likewise, as they all round to bits that the prior allows
             return self._evaluate(z.nan_to_num(-1.0))
-        points, log_prior, log_jacobian = self._evaluate(z.nan_to_num(0.0, 0.0, 0.0))
+        points, log_prior, log_jacobian = self._evaluate(patched(z, 0.0))
         named = (z.detach().sum(1) + log_jacobian.detach()).isfinite()
         possible = named & log_prior.isfinite()
         kept = possible if within_prior else named

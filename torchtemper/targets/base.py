@@ -102,7 +102,7 @@ class Target(nn.Module, ABC):
         """The terms at `[n, dim]` coordinates, with the likelihood of one of `row_chunks`."""
         located = self.space.locate(z)
         log_likelihood = self.value(located, *rows)
-        log_likelihood = torch.where(located.log_prior > -math.inf, log_likelihood, -math.inf)
+        log_likelihood = log_likelihood.masked_fill(located.log_prior == -math.inf, -math.inf)
         return Terms(located.log_prior, log_likelihood, located.log_jacobian)
 
     def ends(self, z: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -180,6 +180,10 @@ _OWN: dict[Any, Callable[..., Any]] = {
     _aten.log_sigmoid_forward.default: lambda x: (_log_sigmoid(x), _like(x, 0)),
     _aten.log_sigmoid_backward.default: lambda g, x, _: g * (-x).sigmoid(),
     _aten.binary_cross_entropy_with_logits.default: _cross_entropy,
+    _aten.mse_loss.default: lambda x, y, how=1: NotImplemented if how else (x - y) * (x - y),
+    _aten.mse_loss_backward.default: lambda g, x, y, how: (
+        NotImplemented if how else 2 * (x - y) * g
+    ),
     _aten.logsumexp.default: _logsumexp,
     _aten.logaddexp.default: _logaddexp,
     _aten.xlogy.Tensor: _xlogy,

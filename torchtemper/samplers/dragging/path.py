@@ -54,10 +54,6 @@ class DraggingPath(Path):
         """The counts watch the last term, so they must see the last end's slow columns."""
         return replace(super().evaluate(self.with_slow(z, self.ends[-1][0]), beta, gradient), z=z)
 
-    def evaluate_at_fixed_beta(self, z: Tensor, beta: Tensor) -> Particles:
-        at_end = self.with_slow(z, self.ends[-1][0])
-        return replace(super().evaluate_at_fixed_beta(at_end, beta), z=z)
-
     def with_slow(self, z: Tensor, other: Tensor) -> Tensor:
         """`z` with the slow columns of `other`."""
         return torch.where(self._is_slow, other, z)
