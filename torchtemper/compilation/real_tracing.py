@@ -114,7 +114,7 @@ class _Tracer(internals.DispatchMode):
         node = self._add("call_function", func, tuple(self.nodes_of(args)), named)
         if self._literal.issuperset(node.all_input_nodes) and not is_random(node):
             self._literal.add(node)
-        elif _reveals_values(func, args):
+        elif reveals_values(func, args):
             raise NotImplementedError(f"{func} makes a shape or a Python number of its values")
         if writes := internals.schema_of(func).is_mutable:
             self._literal.clear()  # any of them may be a view of what is written
@@ -161,7 +161,8 @@ def is_random(node: Node) -> bool:
     return marked and "attention" not in str(node.target)
 
 
-def _reveals_values(func: Any, args: tuple[Any, ...]) -> bool:
+def reveals_values(func: Any, args: tuple[Any, ...]) -> bool:
+    """Whether a shape or a Python number that it gives depends on a tensor's values."""
     if func is _aten.index.Tensor:
         return any(i is not None and i.dtype in (torch.bool, torch.uint8) for i in args[1])
     tags = func.tags

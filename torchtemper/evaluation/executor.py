@@ -6,17 +6,20 @@ of them takes. Nothing above this package knows which of those happened.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Generator, Tensor
 
+from torchtemper.compilation.capture import can_capture
 from torchtemper.compilation.compiler import Compiler
-from torchtemper.compilation.tracing import RandomFunction
+from torchtemper.compilation.tracing import RandomFunction, is_tracing
 from torchtemper.distributed import Ranks
 from torchtemper.evaluation.automatic import Automatic, rule_for
 from torchtemper.evaluation.backend import Backend, Form, Function, Graph, Piece
+from torchtemper.evaluation.cuda_graphs import CudaGraphs, Step
 from torchtemper.evaluation.evaluator import Compile, Evaluator
 from torchtemper.evaluation.inductor import Inductor
 from torchtemper.evaluation.simd import Simd
@@ -56,6 +59,7 @@ class Executor:
 
     Attributes:
         compile_functions: The setting for `function` and `row_sum`.
+        cuda_graphs: The whole steps that `compile=True` has captured, where the device can.
         every_batch: Batches too small to be compiled still go to code that takes any size.
         spot_checks: Some of the evaluations so far, unless the path changes as it runs.
     """
@@ -78,6 +82,7 @@ class Executor:
         self.graphs: dict[Any, Graph] = {}
         self._compile = rule_for(compile, target, evaluator.work, long_run)
         self._stateless, self._bookkeeping = stateless, bookkeeping
+        self.cuda_graphs = CudaGraphs(target.device) if can_capture(target.device) else None
 
     def compiles(self, n: int) -> bool:
         """Whether a batch of `n` points is compiled."""
@@ -149,7 +154,10 @@ class Executor:
         A piece that `evaluates` the path stays eager if the batch or the data are cut into chunks.
         Under `compile="auto"`, one that runs `often` goes to a back end that is quick to start.
         """
-        made = self._compiled(path, piece, "once", arguments, generator, evaluates, often=often)
+        made = self._replayed_piece(path, piece, arguments, generator) if evaluates else None
+        made = made or self._compiled(
+            path, piece, "once", arguments, generator, evaluates, often=often
+        )
         return piece(path, *arguments, generator) if made is None else made[0]
 
     def repeat(self, path: BoundPath, piece: Piece, arguments: tuple[Any, ...], times: int) -> Any:
@@ -187,8 +195,37 @@ class Executor:
     ) -> Any:
         """`piece(path, *arguments, times, generator)`, which calls `repeat` once if `times` > 0."""
         looping = (*arguments, min(times, 1))
-        made = self._compiled(path, piece, "with loop", looping, generator, True, times)
+        made = self._replayed_piece(path, piece, (*arguments, times), generator)
+        made = made or self._compiled(path, piece, "with loop", looping, generator, True, times)
         return piece(path, *arguments, times, generator) if made is None else made[0]
+
+    def replayed(
+        self,
+        stats: EvaluationStats,
+        name: Hashable,
+        step: Step,
+        arguments: tuple[Any, ...],
+        generator: Generator,
+    ) -> tuple[Any] | None:
+        """What a whole step returns, in a tuple, from one CUDA graph; or None, to run it plainly.
+
+        Steps of one `name` must be the same function of their arguments.
+        """
+        graphs = self.cuda_graphs
+        if graphs is None or graphs.capturing or self.compile_functions is not True:
+            return None
+        if not self._stateless or is_tracing():
+            return None
+        kept, self.spot_checks = self.spot_checks, None  # a capture has no values to keep
+        try:
+            return graphs(stats, name, step, arguments, generator)
+        finally:
+            self.spot_checks = kept
+
+    def evaluates_whole(self, n: int) -> bool:
+        """Whether `n` points are evaluated in one call, on this rank and on all the rows."""
+        whole = n <= self.evaluator.chunk and len(self.evaluator.row_chunks) == 1
+        return whole and not self.ranks.share(n)
 
     def bookkeeping(self, path: BoundPath, figures: Callable[..., Any], *arguments: Any) -> Any:
         """`figures(path, *arguments)`: the work on a whole population between two moves."""
@@ -223,6 +260,16 @@ class Executor:
         """`Backend.row_sum`, for about so many `calls`."""
         made = (backend.row_sum(function) for backend in self._for_few_points(calls))
         return next(filter(None, made), None)
+
+    def _replayed_piece(
+        self, path: BoundPath, piece: Piece, arguments: tuple[Any, ...], generator: Generator | None
+    ) -> tuple[Any] | None:
+        """A piece that evaluates and draws is a whole move."""
+        if self.cuda_graphs is None or generator is None or self._compile is not True:
+            return None
+        if not self.evaluates_whole(len(arguments[0])):
+            return None
+        return self.replayed(path.stats, piece, partial(piece, path), arguments, generator)
 
     def _for_few_points(self, calls: int) -> list[Backend]:
         if self.compile_functions != "auto":

@@ -105,7 +105,7 @@ class Store:
     def take(self, numbers: Tensor) -> Rows:
         """The ready rows with these numbers. Random ones are the same each time."""
         if self._ready is not None and len(self._ready) == 1:
-            numbers = numbers.to(self.device)
+            numbers = numbers.to(self.device, non_blocking=self.device.type == "cuda")
             return tuple(column[numbers] for column in self._ready[0])
         if self._ready is not None and self._model.ignores_padding:
             found = self._found(numbers.unique())

@@ -119,7 +119,7 @@ def _level(
     value, gradient = density(chains.z)
     state = State(chains.z, value[:, None], gradient, chains.direction, chains.step_size, zero)
     controls = _controls(chains, conditions, state.log_density, plan.tuned_steps)
-    integrator = Integrator(context.path.executor, plan.calls, chains.metric, controls)
+    integrator = Integrator(context.path, plan.calls, chains.metric, controls)
     stride, seen, draws = math.ceil(plan.window / FITTED_GRADIENTS), [], [chains.z[:, None][:, :0]]
     for step in range(plan.window):
         if step % plan.tuning_period:

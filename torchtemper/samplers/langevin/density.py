@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -28,6 +29,26 @@ LEAST_DIMENSIONS = 2
 """A direction in one dimension cannot turn, so a lone coordinate gets a normal companion."""
 
 
+@dataclass(eq=False)
+class Density:
+    """The log density of a step, and its gradient.
+
+    Attributes:
+        on: Gives it for any `rows` of the same shapes. These are empty unless they are a minibatch.
+        name: Densities of one name have the same `on`. It is None if they read data at each call.
+    """
+
+    on: Callable[[Rows], Gradient]
+    name: Hashable
+    rows: Rows = ()
+
+    def __post_init__(self) -> None:
+        self._gradient = self.on(self.rows)
+
+    def __call__(self, z: Tensor) -> Sequence[Tensor]:
+        return self._gradient(z)
+
+
 class EnsemblePath(GeometricPath):
     """The usual path, which streams a module's data and compiles for a few chains."""
 
@@ -48,34 +69,48 @@ class EnsemblePath(GeometricPath):
 
 def densities(
     context: RunContext, plan: EnsemblePlan, like: Tensor, held_out: int
-) -> Iterator[Gradient]:
+) -> Iterator[Density]:
     """The log density for each step in turn, of chains such as `like`, without `held_out` rows."""
     path, target = context.path, context.path.target
     if not isinstance(target, ModulePosterior):
-        yield from itertools.repeat(_padded(_of_path(context), target.space))
+        name = "path" if path.executor.evaluates_whole(len(like)) else None
+        yield from itertools.repeat(
+            Density(lambda _: _padded(_of_path(context), target.space), name)
+        )
         return
     split, batch_size = RowSplit(target.n_rows, held_out), plan.batch_size
     calls = plan.calls * math.ceil((batch_size or split.training) / target.row_chunk_size)
     row_gradient = RowGradient(target, path.executor, like[:, : target.dim], calls)
     is_fresh = batch_size is not None and target.is_random
 
-    def on_rows(first: int, count: int) -> Gradient:
+    def whole(gradient: Gradient) -> Gradient:
+        return _padded(_counted(context, gradient), target.space)
+
+    def on_rows(first: int, count: int) -> Density:
         parts = math.ceil(count / target.row_chunk_size)
         size, weight = math.ceil(count / parts), split.training / count
 
-        def of_part(start: int) -> Gradient:
+        def part(start: int) -> Rows:
             numbers = split.training_rows(first + start, min(size, count - start))
             (rows,) = target.minibatches([numbers]) if is_fresh else [target.take(numbers)]
+            return rows
+
+        def of_rows(rows: Rows) -> Gradient:
             return row_gradient.on(rows, weight, len(rows[0]) / count)
 
         def summed(z: Tensor) -> Sequence[Tensor]:  # only one part is in memory at a time
-            value, gradient = of_part(0)(z)
+            value, gradient = of_rows(part(0))(z)
             for start in range(size, count, size):
-                more, further = of_part(start)(z)
+                more, further = of_rows(part(start))(z)
                 value, gradient = value + more, gradient + further
             return value, gradient
 
-        return _padded(_counted(context, of_part(0) if parts == 1 else summed), target.space)
+        if parts > 1:
+            return Density(lambda _: whole(summed), None)
+        if batch_size is not None:
+            return Density(lambda rows: whole(of_rows(rows)), (held_out, count), part(0))
+        gradient = whole(of_rows(part(0)))
+        return Density(lambda _: gradient, (held_out, count))
 
     if batch_size is None:
         yield from itertools.repeat(on_rows(0, split.training))

@@ -14,16 +14,16 @@ Vectors are `[chains, d]`, and scalars `[chains, 1]`.
 """
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchtemper.compilation.tracing import RandomFunction
-from torchtemper.evaluation.executor import Executor
 from torchtemper.evaluation.row_gradient import Gradient
 from torchtemper.kernels.microcanonical import turn, unit
+from torchtemper.paths.base import Path
+from torchtemper.samplers.langevin.density import Density
 from torchtemper.samplers.langevin.metric import Metric
 from torchtemper.utils.randomness import normal
 
@@ -66,41 +66,47 @@ class Controls(NamedTuple):
 class Integrator:
     """Takes steps. The arithmetic between two gradients is one call, compiled if that pays."""
 
-    def __init__(self, executor: Executor, calls: int, metric: Metric, controls: Controls):
-        parts = (controls.temperature, *vars(metric).values())
-        self._turn_and_drift = executor.each_point(_turn_and_drift, calls, parts)
+    def __init__(self, path: Path, calls: int, metric: Metric, controls: Controls):
+        self._path, self._calls, self._settings = path, calls, (metric, tuple(controls))
+        each_point, parts = path.executor.each_point, (controls.temperature, *vars(metric).values())
+        self._turn_and_drift = each_point(_turn_and_drift, calls, parts)
         outer = torch.full_like(controls.aim, _OUTER_TURN)
         self._turns, self._zero = (outer, 1 - 2 * outer), torch.zeros_like(outer)
         blind = controls._replace(aim=torch.full_like(outer, math.inf), rate=self._zero)
         self._finish, self._finish_blind = (
-            executor.each_point(_finish, calls, (*each, *parts[1:])) for each in (controls, blind)
+            each_point(_finish, calls, (*each, *parts[1:])) for each in (controls, blind)
         )
 
-    def step(self, density: Gradient, start: State, generator: Generator) -> State:
+    def step(self, density: Density, start: State, generator: Generator) -> State:
         """The chains one step on, for two gradients. `start` must be of the same `density`."""
-        return self._step((density, density), start, self._finish, generator)
+        return self._replayed([density], start, generator)
 
-    def blind_step(
-        self, densities: Iterator[Gradient], start: State, generator: Generator
-    ) -> State:
+    def blind_step(self, densities: Iterator[Density], start: State, generator: Generator) -> State:
         """A step with a new minibatch for each gradient, whose energy error is thus unknown."""
-        return self._step(densities, start, self._finish_blind, generator)
+        return self._replayed([next(densities), next(densities)], start, generator)
 
-    def _step(
-        self,
-        densities: Iterable[Gradient],
-        start: State,
-        finish: RandomFunction,
-        generator: Generator,
-    ) -> State:
+    def _replayed(self, densities: list[Density], start: State, generator: Generator) -> State:
+        """One graph serves every level and minibatch, so their tensors are its arguments."""
+
+        def step(state: Any, metric: Metric, controls: Any, rows: Any, generator: Generator) -> Any:
+            own = Integrator(self._path, self._calls, metric, Controls(*controls))
+            return tuple(own._step([*map(densities[0].on, rows)], State(*state), generator))
+
+        made, path, name = None, self._path, densities[0].name
+        if path.executor.cuda_graphs is not None and name is not None:
+            arguments = (tuple(start), *self._settings, tuple(one.rows for one in densities))
+            made = path.executor.replayed(path.stats, name, step, arguments, generator)
+        return self._step(densities, start, generator) if made is None else State(*made[0])
+
+    def _step(self, densities: Sequence[Gradient], start: State, generator: Generator) -> State:
         z, u, gradient, kinetic = start.z, start.direction, start.gradient, self._zero
-        for share, density in zip(self._turns, densities, strict=False):
+        for share, density in zip(self._turns, (densities[0], densities[-1]), strict=True):
             z, u, kinetic = self._turn_and_drift(
                 None, z, u, gradient, kinetic, share, start.step_size
             )
             log_density, gradient = density(z)
-        end = (z, u, gradient, kinetic, log_density[:, None])
-        return State(*finish(generator, *end, *start))
+        finish = self._finish if len(densities) == 1 else self._finish_blind
+        return State(*finish(generator, z, u, gradient, kinetic, log_density[:, None], *start))
 
 
 def _turn_and_drift(_: object, *tensors: Tensor) -> tuple[Tensor, ...]:
