@@ -1,17 +1,21 @@
 """The part of `torch.cuda` that captures graphs, for the stand-in device or the CPU.
 
 As on CUDA, a capture computes nothing that can be used, and a replay runs no Python: it repeats the
-recorded operations on the very tensors that they had. A wait during a capture is fatal.
+recorded operations on the very tensors that they had. During a capture it is fatal to wait, or to
+use a generator.
 """
 
 import contextlib
 import math
 from types import SimpleNamespace
+from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
+
+from torchtemper.utils import randomness
 
 _aten = torch.ops.aten
 _WAITS = {_aten._local_scalar_dense, _aten.nonzero, _aten.lift_fresh, _aten._linalg_check_errors}
@@ -41,6 +45,11 @@ class _Capture(TorchDispatchMode):
     def __init__(self, graph, pool=None, stream=None, capture_error_mode="global"):
         super().__init__()
         self.operations = graph.operations
+        self.seeding = mock.patch.object(randomness, "_global_states", side_effect=AssertionError)
+
+    def __enter__(self):
+        self.seeding.start()
+        return super().__enter__()
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         random = torch.Tag.nondeterministic_seeded in op.tags
@@ -52,6 +61,7 @@ class _Capture(TorchDispatchMode):
 
     def __exit__(self, *error):
         super().__exit__(*error)
+        self.seeding.stop()
         with torch.no_grad():
             for op, _, _, made in self.operations:
                 for tensor in _own(op, made):

@@ -1,6 +1,7 @@
 """Whole steps as CUDA graphs. Without `--device cuda`, they are captured by a stand-in."""
 
 import math
+import warnings
 from collections import Counter
 from unittest import mock
 
@@ -145,6 +146,17 @@ def test_a_replayed_move_is_a_few_copies_and_draws_and_no_wait(traced_on_cpu):
     assert not waits and launches.keys() == {"_foreach_copy_", "normal_", "uniform_"}
     assert launches.total() <= 8
     torch.testing.assert_close(kept, copies)  # a later replay leaves them alone
+
+
+def test_a_wait_that_only_pytorch_sees_is_refused(traced_on_cpu):
+    def waits(_, x):
+        if torch.cpu.get_sync_debug_mode():
+            warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
+        return [x + 1]
+
+    with pytest.raises(NotImplementedError, match="waits"):
+        capture.Recorder(torch.device("cpu")).capture(waits, [torch.ones(2)])
+    assert not torch.cpu.get_sync_debug_mode()
 
 
 @pytest.mark.parametrize("fault", ["stale inputs", "stale draws"])

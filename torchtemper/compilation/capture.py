@@ -87,11 +87,15 @@ class Recorder:
 
     @contextmanager
     def _refusing_waits(self) -> Iterator[None]:
-        """For those inside a kernel's own code, which `_Trial` cannot see."""
-        with restoring(self._cuda.get_sync_debug_mode, self._cuda.set_sync_debug_mode):
-            with warnings.catch_warnings(action="ignore"):  # that the mode is a prototype
-                self._cuda.set_sync_debug_mode("error")
+        """For those inside a kernel's own code. The mode "error" would raise in other threads."""
+        with (
+            restoring(self._cuda.get_sync_debug_mode, self._cuda.set_sync_debug_mode),
+            warnings.catch_warnings(record=True, action="always") as caught,
+        ):
+            self._cuda.set_sync_debug_mode("warn")
             yield
+        if any("called a synchronizing" in str(warning.message) for warning in caught):
+            raise NotImplementedError("one of its kernels waits for the device")
 
 
 class Replay:
@@ -139,7 +143,8 @@ class _Trial(internals.DispatchMode):
         made = func(*args, **(kwargs := kwargs or {}))
         tensors = [t for t in internals.pytree.tree_leaves((args, made)) if isinstance(t, Tensor)]
         hosted = [tensor for tensor in tensors if tensor.device != self._device]
-        if _is_draw(func, kwargs) and not hosted:
+        ours = kwargs.get("generator") is not None and kwargs["generator"].initial_seed() == _SEED
+        if ours and func.overloadpacket in _DRAWS:
             self.noise.append((_DRAWS[func.overloadpacket], made.clone()))
         elif torch.Tag.nondeterministic_seeded in func.tags and "attention" not in str(func):
             self.obstacles.append(f"{func} draws random numbers")
@@ -149,7 +154,7 @@ class _Trial(internals.DispatchMode):
 
 
 class _Drawn(internals.DispatchMode):
-    """Answers each draw with its buffer."""
+    """Answers each draw with its buffer. During a capture, a generator cannot even be read."""
 
     def __init__(self, noise: list[tuple[Any, Tensor]]) -> None:
         super().__init__()
@@ -158,14 +163,9 @@ class _Drawn(internals.DispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
-        return next(self._noise)[1] if _is_draw(func, kwargs) else func(*args, **kwargs)
-
-
-def _is_draw(func: Any, options: dict[str, Any]) -> bool:
-    generator = options.get("generator")
-    ours = generator is not None and generator.initial_seed() == _SEED
-    return ours and func.overloadpacket in _DRAWS
+        if func.overloadpacket in _DRAWS:
+            return next(self._noise)[1]
+        return func(*args, **(kwargs or {}))
 
 
 def _waits(func: Any, args: tuple[Any, ...], hosted: list[Tensor]) -> bool:
