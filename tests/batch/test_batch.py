@@ -6,7 +6,7 @@ import pytest
 import torch
 from processes import needs_fork, on_ranks
 from support import ROOT, quietly
-from torch.distributions import Gamma, LowRankMultivariateNormal, Normal, Poisson
+from torch.distributions import Gamma, LowRankMultivariateNormal, Normal, Poisson, Uniform
 
 import torchtemper as tt
 from torchtemper.auto import batch as auto_batch
@@ -307,3 +307,18 @@ def _batch(fn=lambda x, y: -(x - y).square().sum(-1), data=None, **options):
 def test_bad_input_is_refused(words, call):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_a_periodic_parameter_gets_its_circular_mean():
+    hours = torch.tensor([23.8, 0.1, 6.0, 12.0])
+    targets = tt.PosteriorBatch(
+        {"hour": tt.Periodic(Uniform(0.0, 24.0)), "other": Normal(0.0, 1.0)},
+        lambda p, peak: 4 * ((p["hour"] - peak) * math.tau / 24).cos(),
+        hours,
+    )
+    with quietly():
+        results = tt.sample(targets, seed=0)
+    mean, error = (part["hour"] for part in results.expectation())
+    assert (((mean - hours + 12) % 24 - 12).abs() < 4 * error).all() and (error < 0.3).all()
+    alone = [part["hour"] for part in results[0].expectation()]
+    torch.testing.assert_close(alone, [mean[0], error[0]], atol=1e-4, rtol=1e-3)

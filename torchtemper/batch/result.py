@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.result import Result
+from torchtemper.result import BOUNDS, Result
 from torchtemper.serialization import storage
 from torchtemper.serialization.records import map_records, pack
+from torchtemper.stats.circular import Circle
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.trees import Points, map_leaves
 
@@ -82,7 +83,7 @@ class BatchResult:
 
         Args:
             fn: Maps `samples` to `[problems, draws, ...]`, or a dict of those. By default the draws
-                themselves.
+                themselves, and a `Periodic` one gets its circular mean.
 
         Returns:
             The means `[problems, ...]` and their standard errors; NaN for a problem with no draws.
@@ -100,7 +101,21 @@ class BatchResult:
                 terms = torch.zeros_like(terms).scatter_add(1, labels, terms)
             return torch.stack([mean, terms.square().sum(1).sqrt()])
 
-        both = map_leaves(estimate, self.samples if fn is None else fn(self.samples))
+        def of_entry(name: str, values: Tensor) -> Tensor:
+            if BOUNDS + name not in self.details:
+                return estimate(values)
+            circle = Circle(values, self.details[BOUNDS + name][0])
+            centre = torch.atan2(*(estimate(f(circle.angles))[0] for f in (torch.sin, torch.cos)))
+            offsets = circle.angles - centre[:, None]
+            error = circle.radius * estimate(offsets.sin())[1] / estimate(offsets.cos())[0]
+            return circle.or_else(torch.stack([circle.place(centre), error]), estimate(values))
+
+        if fn is not None:
+            both = map_leaves(estimate, fn(self.samples))
+        elif isinstance(self.samples, Tensor):
+            both = of_entry("", self.samples)
+        else:
+            both = {name: of_entry(name, values) for name, values in self.samples.items()}
         return map_leaves(lambda x: x[0], both), map_leaves(lambda x: x[1], both)
 
     def save(self, path: storage.FilePath) -> None:

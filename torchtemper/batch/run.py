@@ -23,6 +23,7 @@ from torchtemper.kernels.base import Kernel
 from torchtemper.kernels.continuous import ContinuousKernel
 from torchtemper.kernels.hamiltonian import HMC
 from torchtemper.kernels.random_walk import RandomWalk
+from torchtemper.result import BOUNDS
 from torchtemper.serialization.records import record
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.weights import effective_size, normalize
@@ -247,6 +248,8 @@ def _result(target: PosteriorBatch, method: str, table: Table) -> BatchResult:
     log_weights, doubts, sentences = table.pop("log_weights"), table.pop("doubt"), _reasons()
     reasons = [sentences[code] for code in doubts.tolist()]
     table["marks"] = to_device(batch_marks(target, table["samples"], log_weights), target.device)
+    for name, bounds in target.space.circles().items():
+        table[BOUNDS + name] = bounds.expand(len(target), *bounds.shape)
     return BatchResult(
         samples=table.pop("samples"),
         log_weights=log_weights,
