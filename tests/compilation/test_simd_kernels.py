@@ -1,8 +1,10 @@
 """Graphs of one particle, compiled to C++ and held against PyTorch in float64."""
 
+import ctypes
 import functools
 import math
 
+import mpmath
 import pytest
 import torch
 from torch.nn import functional
@@ -49,6 +51,40 @@ def test_functions_of_one_number_are_right_to_rounding_everywhere(width):
 
     want = [value.float() for value in values(x.double())]
     assert_each_close(names.split(), by_simd(values, x), want, rtol=5e-7, atol=3e-39)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_gamma_functions_are_right_to_rounding(dtype):
+    sizes = torch.cat([torch.logspace(-44, 36, 2001), torch.linspace(0, 40, 20_001)])
+    x = torch.cat([sizes, -torch.arange(400) / 16, torch.tensor(SPECIAL)]).to(dtype)
+    eps = torch.finfo(dtype).eps
+
+    def values(x):
+        return [x.lgamma(), x.digamma()]
+
+    want = [value.to(dtype) for value in values(x.double())]
+    between_poles = (x < 0) & (x != x.round())  # where PyTorch's digamma loses digits
+    want[1][between_poles] = x.new_tensor([mpmath.digamma(y) for y in x[between_poles].tolist()])
+    assert_each_close(["log", "slope"], by_simd(values, x), want, rtol=4 * eps, atol=64 * eps)
+
+
+def test_a_kernel_shares_its_work_without_a_runtime_of_its_own(monkeypatch):
+    """A second OpenMP runtime can abort the process, and Apple's compiler has none."""
+    assert not any("omp" in flag for flag in toolchain._FLAGS.split())
+    source = """extern "C" void mark(int* visits, int* takers, int count) {
+      in_parallel(count, 2, [=](int thread, int64_t i) {
+        __atomic_store_n(takers + thread, 1, __ATOMIC_RELAXED);
+        visits[i]++;
+        for (int64_t tries = on_team ? 1LL << 33 : 0; tries && i == 0; tries--)
+          if (__atomic_load_n(takers + 1 - thread, __ATOMIC_RELAXED)) break;  // the other has come
+      });
+    }"""
+    for threaded in (torch.backends.openmp.is_available(), False):
+        if not threaded:
+            monkeypatch.setattr(toolchain, "native_function", lambda _: None)
+        visits, takers = (ctypes.c_int * 101)(), (ctypes.c_int * 2)()
+        toolchain.build.__wrapped__(source).mark(visits, takers, 101)
+        assert set(visits) == {1} and list(takers) == [1, threaded]
 
 
 def test_functions_of_two_numbers_keep_nan_and_infinity(width):

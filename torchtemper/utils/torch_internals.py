@@ -7,6 +7,7 @@ which turns off the feature that needs it. What a subclass inherits, such as a d
 """
 
 import copy
+import ctypes
 import logging
 import pkgutil
 from collections.abc import Callable
@@ -119,6 +120,12 @@ def fake_trace(fn: Callable[..., Any], rules: Any = None) -> Callable[..., torch
     make_fx = _find("torch.fx.experimental.proxy_tensor:make_fx", "tracing on fake tensors")
     traced: Callable[..., Any] = make_fx(fn, rules, "fake", _allow_non_fake_inputs=True)
     return traced
+
+
+def native_function(name: str) -> Any:
+    """A C function of PyTorch's libraries, or of one that they are linked to, or else None."""
+    path = _find("torch._C:__file__", "the SIMD back end's use of threads", "")
+    return getattr(ctypes.CDLL(path), name, None) if path else None
 
 
 def inductor() -> Any:

@@ -25,7 +25,7 @@ _LANE_BY_LANE = 200  # cycles
 _MANY = 8  # numbers with the same divisor
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 _LOGIC = {"and": "{} & {}", "or": "{} | {}", "xor": "{} ^ {}", "not": "~{}"}
-_FROM_LIBM = "sin cos tan asin acos atan sinh cosh asinh acosh atanh erf erfc lgamma floor ceil"
+_FROM_LIBM = "sin cos tan asin acos atan sinh cosh asinh acosh atanh erf erfc floor ceil"
 
 FORMS = {
     "add": Form("{} + {}"),
@@ -47,6 +47,8 @@ FORMS = {
     "tanh": Form("vtanh({})", 32),
     "log": Form("vlog({})", 20),
     "log1p": Form("vlog1p({})", 28),
+    "lgamma": Form("vlgamma({})", 70),
+    "digamma": Form("vdigamma({})", 55),
     "pow": Form("vpow({}, {})", _LANE_BY_LANE),
     "where": Form("{} ? {} : {}", takes=("mask", "vec", "vec")),
     "isnan": Form("{0} != {0}", gives="mask"),

@@ -32,10 +32,9 @@ INLINE void to_normal(word a, word b, vec* pair) {
 extern "C" void fill(vec* numbers, int64_t pairs, uint64_t key, int threads) {
   word lanes;
   for (int lane = 0; lane < LANES; lane++) lanes[lane] = lane;
-#pragma omp parallel for num_threads(threads) if (pairs > 1024)
-  for (int64_t pair = 0; pair < pairs; pair++) {
+  in_parallel(pairs, pairs > 1024 ? threads : 1, [=](int, int64_t pair) {
     word a = lanes + uint32_t(pair * LANES), b = word{} + uint32_t(pair * LANES >> 32);
     scramble(a, b, key);
     to_normal(a, b, numbers + 2 * pair);
-  }
+  });
 }

@@ -40,9 +40,9 @@ struct Work {{ {buffers} }};
 extern "C" void run(void** tensors, Work* work, int64_t n, int times, int threads) {{
 """
 _PARTICLES = """\
-#pragma omp parallel for num_threads(threads) schedule(guided) if (n > LANES)
-  for (int64_t first = 0; first < n; first += LANES) {{
-    Work* w = work + omp_get_thread_num();
+  in_parallel((n + LANES - 1) / LANES, threads, [=](int thread, int64_t vector) {{
+    Work* w = work + thread;
+    const int64_t first = vector * LANES;
     const int count = n - first < LANES ? n - first : LANES;
     {loads}
     {before}
@@ -53,19 +53,18 @@ _PARTICLES = """\
     }}
     {after}
     {stores}
-  }}
+  }});
 }}
 """
 _SUMS = """\
-#pragma omp parallel for num_threads(threads) schedule(dynamic)
-  for (int64_t point = 0; point < n; point++) {{
-    Work* w = work + omp_get_thread_num();
+  in_parallel(n, threads, [=](int thread, int64_t point) {{
+    Work* w = work + thread;
     for (int64_t part = 0; part < times; part++) {{
       {before}
       {additions}
     }}
     {stores}
-  }}
+  }});
 }}
 """
 _STARTS = {Role.PACKED: "first / LANES", Role.POINT: "point", Role.BLOCK: "part"}

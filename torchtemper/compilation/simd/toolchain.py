@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import platform
 import shlex
 import subprocess
 import tempfile
@@ -13,16 +14,19 @@ from pathlib import Path
 import torch
 
 from torchtemper.compilation.simd import cache
+from torchtemper.utils.torch_internals import native_function
 
 WIDTH = {"AVX512": 16, "AVX2": 8}.get(torch.backends.cpu.get_cpu_capability(), 4)
 """Floats in one vector."""
 
 # Fused multiply-add is the only liberty: NaN and infinity keep their meaning.
 _FLAGS = (
-    "-O2 -std=c++17 -march=native -ffp-contract=fast -fno-math-errno -fopenmp -shared -fPIC "
+    "-O2 -std=c++17 -ffp-contract=fast -fno-math-errno -shared -fPIC "
     # GCC 12's loop optimiser can write an address as an offset from null, and then drop the code.
-    "-fno-delete-null-pointer-checks"
+    "-fno-delete-null-pointer-checks" + " -march=native" * (platform.machine() != "arm64")
+    # Apple's compiler builds for its own processors anyway, and older ones refuse this flag.
 )
+_HEADERS = "vectors.h", "transfers.h", "threads.h"
 
 
 class ToolchainError(RuntimeError):
@@ -31,7 +35,7 @@ class ToolchainError(RuntimeError):
 
 @functools.lru_cache(maxsize=128)
 def build(source: str, real: torch.dtype = torch.float32) -> ctypes.CDLL:
-    """The library of `source`, which may use `vectors.h`: from the cache, or built and kept."""
+    """The library of `source`, which may use the headers: from the cache, or built and kept."""
     command = (*shlex.split(os.environ.get("CXX", "c++")), *_FLAGS.split())
     source = _preamble(real) + source
     name = cache.name_of(source, *command, _identity(command))
@@ -41,14 +45,22 @@ def build(source: str, real: torch.dtype = torch.float32) -> ctypes.CDLL:
         if (kept := cache.read(name)) is not None:
             with contextlib.suppress(OSError):  # as when a library that it needs has changed
                 library.write_bytes(kept)
-                return ctypes.CDLL(str(library))
+                return _load(library)
         _call([*command, "-x", "c++", "-", "-o", str(library)], source)
         try:
-            loaded = ctypes.CDLL(str(library))
+            loaded = _load(library)
         except OSError as error:
             raise ToolchainError(f"{command[0]}: {error}") from error
         cache.write(name, library.read_bytes())
         return loaded
+
+
+def _load(library: Path) -> ctypes.CDLL:
+    """It runs on the threads of PyTorch's OpenMP runtime, or on one thread if there is none."""
+    loaded = ctypes.CDLL(str(library))
+    if all(runtime := [native_function(name) for name in ("GOMP_parallel", "omp_get_thread_num")]):
+        loaded.use_threads(*runtime)
+    return loaded
 
 
 @functools.cache
@@ -86,5 +98,5 @@ def _preamble(real: torch.dtype) -> str:
         f"#define LANES {count}\n"
         f"#define DOUBLE {int(real == torch.float64)}\n"
         f"#define ZIP_LOW {', '.join(zipped[:count])}\n"
-        f"#define ZIP_HIGH {', '.join(zipped[count:])}\n" + read("vectors.h") + read("transfers.h")
+        f"#define ZIP_HIGH {', '.join(zipped[count:])}\n" + "".join(map(read, _HEADERS))
     )

@@ -1,13 +1,19 @@
 // Moving numbers between the rows of a tensor and the lanes of vectors. It follows vectors.h.
 
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else  // GCC has that only from version 12
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, mask{__VA_ARGS__})
+#endif
+
 INLINE void transpose(vec (&square)[LANES]) {
 #pragma GCC unroll 4
   for (int width = 1; width < LANES; width *= 2) {
     vec zipped[LANES];
 #pragma GCC unroll 8
     for (int i = 0; i < LANES / 2; i++) {
-      zipped[2 * i] = __builtin_shufflevector(square[i], square[i + LANES / 2], ZIP_LOW);
-      zipped[2 * i + 1] = __builtin_shufflevector(square[i], square[i + LANES / 2], ZIP_HIGH);
+      zipped[2 * i] = SHUFFLE(square[i], square[i + LANES / 2], ZIP_LOW);
+      zipped[2 * i + 1] = SHUFFLE(square[i], square[i + LANES / 2], ZIP_HIGH);
     }
 #pragma GCC unroll 16
     for (int i = 0; i < LANES; i++) square[i] = zipped[i];

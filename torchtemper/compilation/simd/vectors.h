@@ -2,7 +2,6 @@
 // Whoever includes this defines LANES, DOUBLE, and the shuffles ZIP_LOW and ZIP_HIGH.
 // It does without <math.h>, which takes longer to parse than a small kernel takes to compile.
 
-#include <omp.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -159,4 +158,48 @@ INLINE vec vlog(vec x) {
 INLINE vec vlog1p(vec x) {
   vec sum = 1.f + x, lost = (x - (sum - 1.f)) / sum;
   return vlog(sum) + (lost == lost ? lost : vec{});
+}
+
+// Stirling's series are right to rounding from GAMMA_SHIFT on, so smaller numbers are raised by it.
+constexpr int GAMMA_SHIFT = DOUBLE ? 10 : 4, GAMMA_TERMS = DOUBLE ? 8 : 4;
+constexpr double BERNOULLI[] = {1. / 6,  -1. / 30,     1. / 42, -1. / 30,
+                                5. / 66, -691. / 2730, 7. / 6,  -3617. / 510};
+
+// The terms from the Kth on, in q = 1 / x²: of log Γ's series, or else of its derivative's.
+template <int K, bool LOG>
+INLINE vec stirling_tail(vec q) {
+  constexpr real first = BERNOULLI[K - 1] / (2 * K * (LOG ? 2 * K - 1 : 1));
+  if constexpr (K == GAMMA_TERMS) return splat(first);
+  else return first + q * stirling_tail<K + 1, LOG>(q);
+}
+
+INLINE bool in_any_lane(mask m) {
+  integer found = 0;
+  for (int lane = 0; lane < LANES; lane++) found |= m[lane];
+  return found;
+}
+
+// Near the zeros of these two, the error is that of rounding a number of about ten.
+APART vec vlgamma(vec x) {
+  const mask low = x < real(GAMMA_SHIFT);
+  vec product = x, y = low ? x + real(GAMMA_SHIFT) : x, r = 1.f / y;
+  for (int k = 1; k < GAMMA_SHIFT; k++) product *= x + real(k);
+  vec rest = real(0.4189385332046727) + r * stirling_tail<1, true>(r * r);  // (log 2π - 1) / 2
+  vec value = (y - 0.5f) * (vlog(y) - 1.f) - vlog(low ? product : splat(1)) + rest;
+  return in_any_lane(x < 0.f) ? (x < 0.f ? LANE_BY_LANE(lgamma, x) : value) : value;
+}
+
+APART vec vdigamma(vec given) {
+  const vec x = given < 0.f ? 1.f - given : given;
+  const mask low = x < real(GAMMA_SHIFT);
+  vec product = x, slope = splat(1), y = low ? x + real(GAMMA_SHIFT) : x, r = 1.f / y;
+  for (int k = 1; k < GAMMA_SHIFT; k++)
+    slope = slope * (x + real(k)) + product, product *= x + real(k);
+  vec value = vlog(y) - r * (0.5f + r * stirling_tail<1, false>(r * r));
+  value -= low ? slope / product : vec{};
+  if (!in_any_lane(given < 0.f)) return value;
+  constexpr real pi = 3.141592653589793;
+  const vec part = given - LANE_BY_LANE(round, given);
+  const vec reflected = part == 0.f ? splat(NAN) : value - pi / LANE_BY_LANE(tan, pi * part);
+  return given < 0.f ? reflected : value;
 }
