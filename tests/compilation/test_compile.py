@@ -118,7 +118,7 @@ def _recording_compiler(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs an executable script")
 def test_it_says_once_when_the_simd_back_end_cannot_be_built(tmp_path, monkeypatch):
     clang = tmp_path / "clang"
-    clang.write_text("#!/bin/sh\necho \"error: unsupported option '-fopenmp'\" >&2\nexit 1\n")
+    clang.write_text("#!/bin/sh\necho \"error: unsupported option '-std=c++17'\" >&2\nexit 1\n")
     clang.chmod(0o755)
     monkeypatch.setenv("CXX", str(clang))
     toolchain.build.cache_clear()
@@ -134,7 +134,7 @@ def test_it_logs_why_a_model_is_left_to_inductor(monkeypatch, caplog):
     target = tt.Posterior(Normal(torch.zeros(3), 1.0), lambda x: -x.sort().values[:, 0].abs())
     with caplog.at_level("INFO", "torchtemper"):
         tt.SMC(target, kernel=tt.RandomWalk(), compile=True)(256, seed=0)
-    assert "leaves a step to Inductor" in caplog.text and "sort" in caplog.text
+    assert "declines a step" in caplog.text and "sort" in caplog.text
 
 
 def test_only_a_few_shapes_of_rows_are_compiled(monkeypatch):
@@ -162,6 +162,34 @@ def test_auto_goes_by_the_size_of_the_problem():
 
     assert asks_to_compile(5000, 2048)
     assert not asks_to_compile(5000, 64) and not asks_to_compile(50, 2048)
+
+
+def test_auto_starts_inductor_only_once_the_run_has_outlasted_its_start(monkeypatch):
+    compiled = _recording_compiler(monkeypatch)
+    data = torch.ones(2, 5000)
+    target = tt.Posterior(Normal(torch.zeros(2), 1.0), lambda w: (w.sort()[0] @ data).tanh().sum(1))
+    path, z = tt.GeometricPath().bind(target, "auto"), torch.randn(1024, 2)
+    eager = path.evaluate(z, 1.0, False)
+    assert path.executor.compiles(len(z)) and not compiled
+    path.stats.evaluations = 10**7
+    torch.testing.assert_close(path.evaluate(z, 1.0, False).log_density, eager.log_density)
+    assert compiled
+
+
+def test_auto_says_that_it_has_no_compiler_once_that_costs_time(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(compiler, "_cache", OrderedDict())
+    toolchain.build.cache_clear()
+    data = torch.ones(2, 5000)
+    target = tt.Posterior(Normal(torch.zeros(2), 1.0), lambda w: (w @ data).tanh().sum(1))
+    path, z = tt.GeometricPath().bind(target, "auto"), torch.randn(1024, 2)
+    path.evaluate(z, 1.0, False)
+    path.stats.evaluations = 10**6
+    with pytest.warns(tt.TemperWarning, match="SIMD back end.*no-such-compiler"):
+        path.evaluate(z, 1.0, False)
+    executor = tt.GeometricPath().bind(target, "auto").executor
+    with pytest.warns(tt.TemperWarning, match="SIMD back end.*no-such-compiler"):  # as in Langevin
+        executor.each_point(lambda _, x: [x.exp()], 10**5, [])(None, z)
 
 
 @pytest.mark.parametrize("sampled", [True, False])

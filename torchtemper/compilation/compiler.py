@@ -67,7 +67,7 @@ class Compiler:
                 stacklevel=2,
             )
             return fn
-        self._warn_of_toolchain()
+        self.warn_of_toolchain()
         return functools.partial(compiled, None)
 
     def attempt(self, fn: RandomFunction, inputs: Sequence[Tensor]) -> RandomFunction | None:
@@ -79,7 +79,7 @@ class Compiler:
         except Exception as error:
             raise_if_own(error)
             return None  # its parts are then run one by one, and those report their own faults
-        self._warn_of_toolchain()
+        self.warn_of_toolchain()
         return compiled
 
     def attempt_simd(
@@ -100,19 +100,20 @@ class Compiler:
                 return build()
             except ToolchainError as error:
                 self._toolchain_fault = _first_line(error)
+                _log.info("The SIMD back end could not be built: %s", self._toolchain_fault)
             except Exception as error:
                 raise_if_own(error)
-                _log.info("The SIMD back end leaves a step to Inductor: %s", _first_line(error))
+                _log.info("The SIMD back end declines a step: %s", _first_line(error))
         return None
 
-    def _warn_of_toolchain(self) -> None:
-        """Once Inductor has worked. If it fails too, its own warning says all."""
-        if self._toolchain_fault is not None and not self._warned:
+    def warn_of_toolchain(self) -> None:
+        """Once, where a fault has cost time. If Inductor has failed too, its warning says all."""
+        if self._toolchain_fault is not None and self.failure is None and not self._warned:
             self._warned = True
             warnings.warn(
-                f"The SIMD back end could not be built ({self._toolchain_fault}), so this model "
-                "is compiled by Inductor, which is slower for small models. The answer is "
-                "unaffected. Set CXX to a C++ compiler with OpenMP, such as GCC 12 or later.",
+                f"The SIMD back end could not be built ({self._toolchain_fault}), so this run "
+                "may take several times as long. The answer is unaffected. Install GCC or Clang, "
+                "as c++ or named by CXX; or pass compile=False to skip the attempt.",
                 TemperWarning,
                 stacklevel=3,
             )

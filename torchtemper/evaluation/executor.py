@@ -81,6 +81,7 @@ class Executor:
         self.spot_checks = SpotChecks(target.dim) if stateless else None
         self.graphs: dict[Any, Graph] = {}
         self._compile = rule_for(compile, target, evaluator.work, long_run)
+        self._auto = self._compile if isinstance(self._compile, Automatic) else None
         self._stateless, self._bookkeeping = stateless, bookkeeping
         self.cuda_graphs = CudaGraphs(target.device) if can_capture(target.device) else None
 
@@ -128,15 +129,23 @@ class Executor:
         return max(errors, default=0.0)
 
     def evaluate(
-        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None
+        self,
+        z: Tensor,
+        beta: Tensor,
+        gradient: bool,
+        multipliers: Tensor | None = None,
+        spent: int = 0,
     ) -> Sequence[Tensor]:
-        """What the evaluator gives. Every rank passes the same batch and computes its own rows."""
+        """What the evaluator gives, in a run that has `spent` so many evaluations.
+
+        Every rank passes the same batch and computes its own rows.
+        """
         if not self.ranks.share(len(z)):
-            return self._evaluate_here(z, beta, gradient, multipliers, self.compiles(len(z)))
+            return self._evaluate_here(z, beta, gradient, multipliers, self.compiles(len(z)), spent)
         rows = self.ranks.rows(len(z))
         multipliers = None if multipliers is None else multipliers[rows]
         large = self.compiles(len(z[rows]))
-        own = self._evaluate_here(z[rows], beta[rows], gradient, multipliers, large)
+        own = self._evaluate_here(z[rows], beta[rows], gradient, multipliers, large, spent)
         return self.ranks.join("evaluation", tuple(own), z, beta)
 
     def run(
@@ -171,16 +180,16 @@ class Executor:
         n, size = len(arguments[0]), self.evaluator.chunk
         if n <= size:
             return self._iterate(path, piece, arguments, times)
-        compiled, before = self.compiles(n), path.stats.evaluations
-        part = with_compiling(path, compiled)
+        part, before = with_compiling(path, self.compiles(n)), path.stats.evaluations
+        padded = self.compiles(n) and not self._too_early(before)  # to the one shape of a graph
         own_tuning = all(tensor.shape[:1] == (n,) for tensor in leaves(arguments[-1]))
         split, shared = (arguments, ()) if own_tuning else (arguments[:-1], arguments[-1:])
 
         def of_chunk(*chunk: Any) -> Any:
             return part.executor._iterate(part, piece, (*chunk, *shared), times)
 
-        made = over_chunks(of_chunk, split, size, compiled)
-        if compiled:  # what filled the last chunk does not count
+        made = over_chunks(of_chunk, split, size, padded)
+        if padded:  # what filled the last chunk does not count
             filled = n + -n % size
             path.stats.evaluations = before + (path.stats.evaluations - before) * n // filled
         return made
@@ -237,7 +246,9 @@ class Executor:
     def function(self, function: Function, calls: int) -> RandomFunction:
         """`Backend.function`, for about so many `calls`, or else its like in eager mode."""
         made = (backend.function(function) for backend in self._for_few_points(calls))
-        return next(filter(None, made), None) or function.in_chunks(function.fn)
+        if (compiled := next(filter(None, made), None)) is None and self._for_few_points(calls):
+            self.compiler.warn_of_toolchain()
+        return compiled or function.in_chunks(function.fn)
 
     def each_point(self, fn: RandomFunction, calls: int, fixed: Sequence[Tensor]) -> RandomFunction:
         """`fn(generator, *tensors, *fixed)` as a `function` of the first two, made when called.
@@ -277,12 +288,22 @@ class Executor:
         return [b for b in self.backends if calls >= _WORTH_COMPILING_CALLS and not b.slow_to_start]
 
     def _evaluate_here(
-        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None, large: bool
+        self,
+        z: Tensor,
+        beta: Tensor,
+        gradient: bool,
+        multipliers: Tensor | None,
+        large: bool,
+        spent: int = 0,
     ) -> Sequence[Tensor]:
         for backend in self.backends:
+            if backend.slow_to_start and self._too_early(spent):
+                continue
             offered = large or (self.every_batch and backend.any_size)
             if offered and (made := backend.terms(z, beta, gradient, multipliers, large)):
                 return made
+        if self._auto and self._auto.has_lasted(spent):
+            self.compiler.warn_of_toolchain()
         made = self.evaluator(z, beta, gradient, multipliers)
         if self.spot_checks is not None:
             self.spot_checks.add(self.evaluator, z, beta, made[0])
@@ -311,16 +332,17 @@ class Executor:
     ) -> tuple[Any] | None:
         """What the piece returns, in a tuple, from the first back end that can compile it."""
         n = 0 if form == "population" else len(arguments[0])
-        large, rule = self.compiles(n), self._compile
+        rule, spent = self._compile, path.stats.evaluations
+        large = self.compiles(n) and (self._auto is None or self._auto.has_lasted(spent))
         often = often and isinstance(rule, Automatic) and rule.target.compilable
         if not (self._stateless and (large or (often and self.compiler.failure is None))):
             return None
         if evaluates and (len(self.evaluator.row_chunks) > 1 or self.ranks.share(n)):
             return None
         for backend in self.backends:
-            if not backend.takes(n, form, evaluates) or self._gains_too_little(backend, form):
+            if backend.slow_to_start and (not large or self._too_early(spent)):
                 continue
-            if backend.slow_to_start and not large:
+            if not backend.takes(n, form, evaluates) or self._gains_too_little(backend, form):
                 continue
             inputs: list[Tensor] = []
             outline = flatten(arguments, inputs)
@@ -332,6 +354,9 @@ class Executor:
             if (graph := self.graphs[key]).compiled is not None:
                 return (graph(path.stats, inputs, generator, times),)
         return None
+
+    def _too_early(self, spent: int) -> bool:
+        return self._auto is not None and not self._auto.affords_slow_start(spent)
 
     def _gains_too_little(self, backend: Backend, form: Form) -> bool:
         """Around terms that are compiled already, what is left eager repays no slow start."""

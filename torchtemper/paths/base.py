@@ -97,7 +97,7 @@ class Path(ABC):
         """Particles with a gradient that took one backward pass, and that cannot change β."""
         if len(self.executor.evaluator.row_chunks) > 1:
             return self.evaluate(z, beta, gradient=True)
-        terms, gradient = self.executor.evaluate(z, beta, True, self.stacked_coefficients(beta))
+        terms, gradient = self._execute(z, beta, True, self.stacked_coefficients(beta))
         return replace(self._finish(z, beta, [terms], None), gradient=gradient.squeeze(1))
 
     def evaluate_on_trajectory(self, z: Tensor, beta: Tensor, multipliers: Tensor) -> Particles:
@@ -106,7 +106,7 @@ class Path(ABC):
         A trajectory stops at such a point, and its end is evaluated in full.
         """
         whole = len(self.executor.evaluator.row_chunks) == 1
-        terms, gradients = self.executor.evaluate(z, beta, True, multipliers if whole else None)
+        terms, gradients = self._execute(z, beta, True, multipliers if whole else None)
         self.stats.evaluations += len(z)
         terms = terms.nan_to_num(-math.inf, -math.inf, -math.inf)
         if not whole:
@@ -210,8 +210,13 @@ class Path(ABC):
         """Tensor elements computed in evaluating one point."""
         return self.executor.evaluator.work
 
+    def _execute(
+        self, z: Tensor, beta: Tensor, gradient: bool, multipliers: Tensor | None = None
+    ) -> Sequence[Tensor]:
+        return self.executor.evaluate(z, beta, gradient, multipliers, self.stats.evaluations)
+
     def _evaluate(self, z: Tensor, beta: Tensor, gradient: bool, _: None) -> Particles:
-        values = tuple(self.executor.evaluate(z, beta, gradient))
+        values = tuple(self._execute(z, beta, gradient))
         return self.executor.run(self, Path._finish, (z, beta, values))
 
     def _finish(self, z: Tensor, beta: Tensor, values: Sequence[Tensor], _: None) -> Particles:
