@@ -180,3 +180,45 @@ def test_a_prior_that_rests_on_the_data_follows_their_edit():
     y += 3
     result = tt.sample(target, seed=0, max_evaluations=20_000)
     assert abs(result.log_z + math.log(4 * math.pi) / 2) < 4 * result.log_z_se
+
+
+def test_a_discrete_hmm_runs_vectorised_and_has_the_log_z_of_its_paths():
+    y, start = torch.tensor([0.1, -0.3, 2.2, 1.9, 2.5, 1.2]), torch.tensor([0.9, 0.1])
+
+    def model(y):
+        stay, mean = (
+            pyro.sample("stay", dist.Beta(2.0, 1.0)),
+            pyro.sample("mean", dist.Normal(1, 1)),
+        )
+        moves = torch.stack([stay.log(), (-stay).log1p(), stay * 0 - math.inf, stay * 0]).view(2, 2)
+        emissions = dist.Normal(torch.stack([mean * 0, mean]), 0.5)
+        pyro.sample("y", dist.DiscreteHMM(start.log(), moves, emissions), obs=y)
+
+    # The second state is never left, so a path is the number of steps that are seen in the first.
+    chances = [0.9 * 2 / (k + 2) / (k + 3) + 0.1 * (k == 0) for k in range(6)] + [0.9 * 2 / 8]
+    terms = [
+        math.log(chance) + dist.Normal(0, 0.5).log_prob(y[:k]).sum()
+        for k, chance in enumerate(chances)
+    ]
+    for k in range(6):
+        rest = dist.MultivariateNormal(torch.ones(6 - k), 1 + 0.25 * torch.eye(6 - k))
+        terms[k] += rest.log_prob(y[k:])
+    target = from_pyro(model, y)  # it would warn of a loop
+    assert_log_z(tt.sample(target, seed=0, compile=False), torch.stack(terms).logsumexp(0))
+
+
+def test_a_gaussian_hmm_runs_vectorised_and_agrees_with_the_joint_normal():
+    y, eye = torch.tensor([0.3, -0.5, 1.1, 0.8]), torch.eye(2)
+
+    def model(y):
+        steps = dist.MultivariateNormal(torch.zeros(2), pyro.sample("v", dist.Gamma(4, 2)) * eye)
+        noise = dist.Normal(torch.zeros(1), 1.0).to_event(1)
+        walk = dist.GaussianHMM(steps, eye, steps, torch.ones(2, 1), noise, duration=4)
+        pyro.sample("y", walk, obs=y[:, None])
+
+    v, times = torch.linspace(0.2, 9, 20, requires_grad=True), torch.arange(2.0, 6)
+    covariance = 2 * v[:, None, None] * times.minimum(times[:, None]) + torch.eye(4)
+    exact = dist.MultivariateNormal(0 * y, covariance).log_prob(y)
+    found = from_pyro(model, y)._each({"v": v})
+    pairs = [(x, torch.autograd.grad(x.sum(), v)[0]) for x in (found, exact)]
+    torch.testing.assert_close(*pairs, rtol=1e-4, atol=1e-4)

@@ -1,16 +1,17 @@
 """Run a log density written for one point: under `vmap` if it can be, else point by point."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchtemper.compilation.tracing import is_tracing
 from torchtemper.targets.failures import Checks, Failures, name_point, value_of_failure
+from torchtemper.targets.leniency import leniently
 from torchtemper.targets.pool import point_by_point
 from torchtemper.utils.assertions import checked_ranges
 from torchtemper.utils.batching import OverPoints
@@ -18,36 +19,13 @@ from torchtemper.utils.heartbeat import pulse
 from torchtemper.utils.scopes import without_validation
 from torchtemper.utils.trees import Points, leaves, map_leaves
 
-_FACTORIES = {
-    *(torch.zeros, torch.ones, torch.empty, torch.full, torch.eye),
-    *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
-    *(Tensor.new_zeros, Tensor.new_ones, Tensor.new_empty, Tensor.new_full, Tensor.clone),
-}
-
-
-class _OwnTensors(TorchFunctionMode):
-    """Give each point of a `vmap` its own copy of a new tensor, by adding a zero of its own."""
-
-    def __init__(self, point: Points) -> None:
-        super().__init__()
-        self.zero = leaves(point)[0].new_zeros((), dtype=torch.bool)
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
-        made = func(*args, **(kwargs or {}))
-        return made + self.zero if func in _FACTORIES and made.is_floating_point() else made
-
-
-def _with_writes(fn: Callable[[Points], Any], point: Points) -> Any:
-    """`fn(point)`, which may fill in tensors that it makes, as `vmap` does not otherwise allow."""
-    with _OwnTensors(point):
-        return fn(point)
+# Words of the errors that `leniently` avoids. The last two meddle with gradients.
+_WRITES, _OWN_GRADIENTS = "out-of-place", ("setup_context", "`data`")
 
 
 def over_points(fn: Callable[[Points], Any], points: Points) -> Any:
     """The tensor or dict that `fn` gives for each point, stacked. It is for use outside a run."""
-    return OverPoints(functools.partial(_with_writes, fn))(points)
+    return OverPoints(functools.partial(leniently, fn))(points)
 
 
 class OnePoint:
@@ -84,13 +62,18 @@ class OnePoint:
         if self.vectorised is not None:
             return
         try:
-            with checked_ranges(leaves(points)[0].device):
-                self._mapped(map_leaves(lambda x: x[:1].detach(), points))
+            with checked_ranges(leaves(points)[0].device), warnings.catch_warnings():
+                # A way that is given up must not warn. One that is kept will at its next call.
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                self._mapped(point := map_leaves(lambda x: x[:1].detach(), points))
+                if any(word in self.obstacle for word in _OWN_GRADIENTS):
+                    self._differentiate(point)
             self.vectorised = True
         except Exception as error:  # if `fn` itself is at fault, the loop will raise again
             self.obstacle = str(error).partition("\n")[0]
-            if "out-of-place" in self.obstacle and self._mappable is self.fn:
-                self._mappable = functools.partial(_with_writes, self.fn)
+            avoidable = any(word in self.obstacle for word in (_WRITES, *_OWN_GRADIENTS))
+            if avoidable and self._mappable is self.fn:
+                self._mappable = functools.partial(leniently, self.fn)
                 self.decide(points)
             else:
                 self.vectorised = False
@@ -112,6 +95,14 @@ class OnePoint:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "pool": None}  # it cannot be copied, and changes no result
+
+    def _differentiate(self, point: Points) -> None:
+        """Raises if `vmap` can run the forward pass alone."""
+        point = map_leaves(lambda x: x.clone().requires_grad_(x.is_floating_point()), point)
+        with torch.enable_grad():
+            value, real = self._mapped(point), [x for x in leaves(point) if x.requires_grad]
+            if real and value.requires_grad:
+                torch.autograd.grad(value.sum(), real, allow_unused=True)
 
     def _mapped(self, points: Points, validated: bool = False) -> Tensor:
         try:

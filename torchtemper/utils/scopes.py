@@ -1,10 +1,12 @@
 """Temporary changes to PyTorch's modes, each undone on the way out."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any
 
 import torch
+from torch.autograd import Function
 from torch.backends import cudnn
 from torch.distributions import Distribution
 
@@ -50,6 +52,19 @@ def without_cudnn() -> Iterator[None]:
     """Switch cuDNN off. `cudnn.flags` would raise if the user has set an `fp32_precision`."""
     with restoring(lambda: cudnn.enabled, lambda value: setattr(cudnn, "enabled", value)):
         cudnn.enabled = False
+        yield
+
+
+@contextmanager
+def applying_functions_by(choose: Callable[[type[Function]], type[Function]]) -> Iterator[None]:
+    """Apply `choose(f)` in place of each `autograd.Function` f. No mode can intercept that call."""
+
+    def write(method: Any) -> None:
+        Function.apply = method  # type: ignore[method-assign]
+
+    with restoring(lambda: vars(Function)["apply"], write):
+        apply = vars(Function)["apply"].__func__
+        write(classmethod(lambda cls, *args, **kwargs: apply(choose(cls), *args, **kwargs)))
         yield
 
 
