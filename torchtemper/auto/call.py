@@ -15,6 +15,7 @@ from torchtemper.kernels.crank_nicolson import CrankNicolson
 from torchtemper.kernels.defaults import bind_kernel, walk_steps
 from torchtemper.paths.base import Path
 from torchtemper.paths.tempered import GeometricPath
+from torchtemper.priors.centring import RecentredSpace
 from torchtemper.priors.space import Space
 from torchtemper.targets.base import Target
 from torchtemper.targets.reparametrized import with_space
@@ -118,7 +119,10 @@ class SampleCall:
 
     def _bound(self, path: P, target: Target, compile: Compile = False) -> P:
         own, long_run = self.path.executor, self.budget * self.path.work >= _LONG_RUN
-        bound = path.bind(target, compile, own.compiler, long_run, self.path.gradient_support)
+        plain, support = type(path) is GeometricPath, self.path.gradient_support
+        recentred = all(type(each.space) is RecentredSpace for each in (target, self.target))
+        work = self.path.work if plain and (target is self.target or recentred) else None
+        bound = path.bind(target, compile, own.compiler, long_run, support, work)
         bound.stats = self.path.stats
-        bound.executor.follow(own, type(path) is GeometricPath and target is self.target)
+        bound.executor.follow(own, plain and target is self.target)
         return bound

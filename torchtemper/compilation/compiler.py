@@ -19,6 +19,7 @@ from torchtemper.compilation.simd.toolchain import ToolchainError
 from torchtemper.compilation.tracing import RandomFunction, TensorFunction, Trace, trace
 from torchtemper.utils.checks import TemperWarning
 from torchtemper.utils.heartbeat import muted, with_pulses
+from torchtemper.utils.scopes import without_collecting
 from torchtemper.utils.torch_internals import aten_operation, inductor
 
 T = TypeVar("T")
@@ -97,7 +98,8 @@ class Compiler:
     def _by_simd(self, build: Callable[[], T]) -> T | None:
         if self.failure is None and self._toolchain_fault is None:
             try:
-                return build()
+                with without_collecting():
+                    return build()
             except ToolchainError as error:
                 self._toolchain_fault = _first_line(error)
                 _log.info("The SIMD back end could not be built: %s", self._toolchain_fault)

@@ -89,21 +89,29 @@ def _in_site(
 
 def _suspects(x: Tensor, labels: Tensor, weights: Tensor, movable: Tensor) -> Iterator[_Suspect]:
     """Elements with a coarse spread, then piles at each end. Copies of a draw share a label."""
-    alive, centre = (weights > 0)[:, None], x[weights.argmax()]
-    x = torch.where(alive, x, centre)
-    variance = weights @ (x - centre).square() - (weights @ (x - centre)).square()
-    sets = [(alive & (variance < (_COARSE * _spacing(centre)).square()), False)]
-    for end in (x.amin(0), x.amax(0)):
-        sets += [
-            (alive & (x == end), False),
-            (alive & ((x - end).abs() < _NEAR * _spacing(end)), True),
-        ]
-    for together, pole in sets:
-        least, most = (torch.where(together, labels[:, None], far) for far in (inf, -inf))
-        shares = (weights @ together.to(weights)) * (movable & (most.amax(0) > least.amin(0)))
+    for rows, together, pole in _piles(x, weights):
+        least, most = (torch.where(together, labels[rows, None], far) for far in (inf, -inf))
+        shares = (weights[rows] @ together.to(weights)) * (movable & (most.amax(0) > least.amin(0)))
         top = shares.topk(min(_SUSPECTS, len(shares)))
         for element in top.indices[top.values > _HARM].tolist():
-            yield _Suspect(element, together[:, element], pole)
+            mask = together.new_zeros(len(x)).index_put((rows,), together[:, element])
+            yield _Suspect(element, mask, pole)
+
+
+def _piles(x: Tensor, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, bool]]:
+    """The numbers of some draws, which of their elements are rounded together, and `pole`."""
+    alive, centre = (weights > 0).nonzero()[:, 0], x[weights.argmax()]
+    if len(alive) < len(x):
+        x, weights = x[alive], weights[alive]
+    offsets = x - centre
+    variance = weights @ offsets.square() - (weights @ offsets).square()
+    if (coarse := variance < (_COARSE * _spacing(centre)).square()).any():
+        yield alive, coarse.expand_as(x), False
+    for end, inside, side in ((x.amin(0), torch.gt, 1), (x.amax(0), torch.lt, -1)):
+        reach = _NEAR * _spacing(end)
+        rows = (~inside(x, end + side * reach).all(1)).nonzero()[:, 0]  # as a rule very few
+        yield alive[rows], x[rows] == end, False
+        yield alive[rows], (x[rows] - end).abs() < reach, True
 
 
 def _changes(target: Target, z: Tensor, site: Site, element: int, inward: Tensor) -> Tensor:

@@ -170,11 +170,12 @@ class Path(ABC):
         compiler: Compiler | None = None,
         long_run: bool = False,
         inspected: GradientSupport | None = None,
+        work: int | None = None,
     ) -> Self:
         """A copy that runs on `target`, which is first tried on a few draws.
 
         `long_run` tells `compile="auto"` that the path will see very many batches. `inspected` is
-        what such a trial has already found.
+        what such a trial has already found, and `work` what a path of the same terms has.
         """
         if isinstance(target, PosteriorBatch):
             raise TypeError(
@@ -186,7 +187,8 @@ class Path(ABC):
         path.target, path.stats = target, EvaluationStats.empty(target.space)
         path.gradient_support = path._inspect()
         chunks = path.row_chunks()
-        work = target.work_per_point() or work_per_point(
+        work = work // len(chunks) if work else target.work_per_point()
+        work = work or work_per_point(
             lambda z: path.terms(z, z.new_ones(len(z)), *chunks[0]),
             target.space,
             target.points_at_once,

@@ -134,11 +134,13 @@ def _each(factor: Conditional, fn: Callable[..., Any], values: Values, *rows: Te
 
 
 def _walk(space: Space, z: Tensor) -> Iterator[tuple[Factor, list[Tensor], Values]]:
-    """Each factor, its part of `z`, and the points of the factors so far."""
+    """Each factor, its part of `z`, and the points so far on which any factor depends."""
     pieces, values = space.split(z), Values()
+    parents = {p for f in space.written.factors if isinstance(f, Conditional) for p in f.parents}
     for factor in space.factors:
         parts = [next(pieces) for _ in factor.sites]
-        factor.evaluate(parts, values)
+        if any(site.name in parents for site in factor.sites):
+            factor.evaluate(parts, values)
         yield factor, parts, values
 
 

@@ -20,6 +20,7 @@ from torchtemper.priors.supports import Blocks, Circle, Integers, Support
 from torchtemper.priors.truncated import Truncated
 from torchtemper.serialization.records import map_records
 from torchtemper.utils import memory
+from torchtemper.utils.budgets import items_at_once
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import to_device
 from torchtemper.utils.randomness import seeded
@@ -31,6 +32,7 @@ T = TypeVar("T")
 _EXAMPLES = 256
 _MANY_WEIGHTS = 2**14  # from here on, the examples of a module would take 16 MB and more
 _FEW_EXAMPLES, _TRIES = 4, 8  # of so large a module: the most draws to hold, and the most to try
+_TEMPORARIES = 16  # about as many as finding a point makes of each coordinate
 _SCORING_COPIES = 3  # of the examples, while their density is found
 
 
@@ -154,7 +156,9 @@ class Space:
         """The user's points at `z`."""
         if self._gaussian is not None and self.written is self:  # spares the density's temporaries
             return self._constrain(stored(z.nan_to_num(0.0, 0.0, 0.0)))[0]
-        return self.locate(z, within_prior=False).points
+        parts = z.split(items_at_once(_TEMPORARIES * self.dim, z.device))
+        points = [self.locate(part, within_prior=False).points for part in parts]
+        return points[0] if len(points) == 1 else map_leaves(lambda *x: torch.cat(x), *points)
 
     def coordinates(self, points: Points) -> Tensor:
         """The `[n, dim]` coordinates of the user's points, NaN for a point outside the support."""

@@ -179,10 +179,19 @@ class _Search:
         levels[seed] = torch.linspace(0.2, 0.83, len(seed), device=seed.device)
         unlike = pools.gather(0, (torch.stack([levels, 1 - levels]) * len(pools)).long())
         while known < (moved := (swaps != self.numbers).any(0))[free].sum() < len(free):
-            known, others = int(moved.sum()), free[~moved[free]]
             points = torch.where(moved, unlike, common)[:, swaps]
+            if known and self._differ(points):
+                break  # no further partner could mend these swaps
+            known, others = int(moved.sum()), free[~moved[free]]
             swaps[:, others] = self._partners(points, changed, others)
         return swaps
+
+    def _differ(self, points: Tensor) -> bool:
+        """Whether the likelihood at any `points[:, k]` is plainly not that at the first."""
+        written = self.elements.contract(points.flatten(0, 1), True)
+        values = _terms(self.path, written)[:, 0].view(points.shape[:2])
+        gaps, sizes = (values - values[:, :1]).abs(), values.abs()
+        return bool((gaps.nan_to_num(0.0, 0.0) > _NEGLIGIBLE + 100 * self.rounding * sizes).any())
 
     def _partners(self, points: Tensor, changed: Tensor, others: Tensor) -> Tensor:
         """`[K, others]`: the column that has, at `points[:, k]`, each one's effect at the first."""

@@ -49,12 +49,13 @@ def fit_warp(context: RunContext, loc: Tensor, scale: Scale) -> Warp | None:
             best = _warp(loc, sd, parameters.detach())
         if not bounds[-1] > max(bounds[:-1], default=-math.inf) + _LEAST_PROGRESS:
             break
-        slopes, bending = (
-            torch.autograd.grad(each, y, torch.ones_like(each), retain_graph=True)[0]
-            for each in (z, log_jacobian)
-        )
-        residuals = seen.gradient - (own_gradient - bending) / slopes
-        (gradient,) = torch.autograd.grad(z, parameters, residuals / len(z))
+        with torch.enable_grad():  # sums, since `grad_outputs` would import SymPy
+            slopes, bending = (
+                torch.autograd.grad(each.sum(), y, retain_graph=True)[0]
+                for each in (z, log_jacobian)
+            )
+            residuals = seen.gradient - (own_gradient - bending) / slopes
+            (gradient,) = torch.autograd.grad((z * (residuals / len(z))).sum(), parameters)
         shift = scale.push(scale.pull(gradient[:1] / sd)) / sd
         step = torch.cat([shift, gradient[1:] / information]).clamp(-_LONGEST_STEP, _LONGEST_STEP)
         parameters = parameters.detach() + _DAMPING * step

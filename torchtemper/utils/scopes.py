@@ -1,5 +1,6 @@
 """Temporary changes to PyTorch's modes, each undone on the way out."""
 
+import gc
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -45,6 +46,17 @@ def validation(enabled: bool) -> Iterator[None]:
 def without_validation() -> AbstractContextManager[None]:
     """Switch off distributions' argument checks, which branch on tensors and cannot be traced."""
     return validation(False)
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Pause the garbage collector, for work that makes very many objects and keeps them.
+
+    They would set off a full collection, which takes a fifth of a second once PyTorch is imported.
+    """
+    with restoring(gc.isenabled, lambda enabled: gc.enable() if enabled else gc.disable()):
+        gc.disable()
+        yield
 
 
 @contextmanager

@@ -89,13 +89,16 @@ def map_tensors(
         if not _holds_parameters(item):
             return item
         copies[id(item)] = twin = object.__new__(type(item))
-        vars(twin).update(map_tree(twin_of, vars(item), _is_plain))
+        vars(twin).update({name: walked(part) for name, part in vars(item).items()})
         if visit is not None and isinstance(twin, Distribution):
             visit(twin)
         return twin
 
+    def walked(item: Any) -> Any:  # a hierarchy's every evaluation comes here, and pytree is slow
+        return map_tree(twin_of, item, _is_plain) if _is_plain(item) else twin_of(item)
+
     try:
-        return map_tree(twin_of, root, _is_plain)
+        return walked(root)
     finally:
         copies.clear()  # `twin_of` refers to itself, so they would await a garbage collection
 

@@ -22,7 +22,7 @@ from torchtemper.serialization.records import record
 
 _SCHEDULE = AdaptiveSchedule(ess=0.5)  # long steps, as this run only explores
 _MOVES = 2  # a level; in good coordinates that nearly forgets the start
-_GROWTH = 2.0  # of β between refits, since the data's precision grows in proportion
+_GROWTH = 4.0  # of β between refits; the data's precision grows likewise, and halves a width
 _FINAL_ROUNDS = 3  # of moving and refitting at β = 1, for particles that lag behind the levels
 
 

@@ -65,6 +65,7 @@ class DraggingPath(Path):
         compiler: Compiler | None = None,
         long_run: bool = False,
         inspected: GradientSupport | None = None,
+        work: int | None = None,
     ) -> Self:
         assert isinstance(target, FastSlowDensity)
         path, space = copy.copy(self), target.space

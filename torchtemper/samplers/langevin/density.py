@@ -59,9 +59,10 @@ class EnsemblePath(GeometricPath):
         compiler: Compiler | None = None,
         long_run: bool = False,
         inspected: GradientSupport | None = None,
+        work: int | None = None,
     ) -> Self:
         if not isinstance(target, ModulePosterior):
-            return super().bind(target, compile, compiler, long_run, inspected)
+            return super().bind(target, compile, compiler, long_run, inspected, work)
         path = super().bind(target.streamed(), False, compiler)
         path.executor.compile_functions = compile
         return path
