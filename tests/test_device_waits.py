@@ -1,7 +1,9 @@
 """Off the CPU a leapfrog step waits for nothing, and invalid points still have zero density."""
 
+import math
 import warnings
 from collections import Counter
+from unittest import mock
 
 import pytest
 import torch
@@ -10,7 +12,10 @@ from processes import needs_fork
 from torch import distributions as D
 
 import torchtemper as tt
+from torchtemper.engine.context import RunContext
 from torchtemper.kernels.defaults import bind_kernel
+from torchtemper.paths import schedules
+from torchtemper.search.lbfgs import batched_lbfgs
 from torchtemper.utils.randomness import seeded
 
 pytestmark = needs_fork
@@ -57,8 +62,8 @@ def _more_steps_add_no_waits(device, name):
     prior = D.Normal(torch.zeros(3, device=device), 1.0)
     target = tt.Posterior(prior, lambda w: _LAWS[name](w @ x).log_prob(y).sum(1))
     z = target.space.examples[:32]
-    short, long = (
-        _waits(_mover(target, tt.HMC(0.01, steps, adapt=False), z), device) for steps in (1, 6)
+    long, short = (
+        _waits(_mover(target, tt.HMC(0.01, steps, adapt=False), z), device) for steps in (6, 2)
     )
     assert long == short and short.total() > 0  # the end of a trajectory is validated
 
@@ -83,6 +88,51 @@ def _a_leapfrog_step_is_lean(device):
 
 def test_a_leapfrog_step_on_a_logistic_regression_has_at_most_50_launches(off_the_cpu):
     off_the_cpu(_a_leapfrog_step_is_lean)
+
+
+def _sample_is_lean(device):
+    target = syncs.regression(device, False, 5, 100)
+    launches, waits = syncs.count(lambda: tt.sample(target, seed=0, compile=False, progress=False))
+    slack = 1.15  # other rounding can add a level, or ten steps of L-BFGS
+    assert launches < slack * 20_500 and waits < slack * 400
+
+
+def test_sample_on_a_small_regression_has_few_launches_and_waits(off_the_cpu):
+    off_the_cpu(_sample_is_lean)
+
+
+def _climbs_stop_at_walls(device):
+    """Without validation the density goes on rising beyond the wall at 6."""
+    one = torch.ones((), device=device)
+    law = D.Exponential(one)
+    target = tt.Posterior(D.Normal(one, 0.2), lambda x: law.log_prob(6 - x) + 200 * x)
+    context = RunContext(tt.GeometricPath().bind(target), tt.HMC(), torch.Generator(device))
+    with torch.no_grad():
+        ends = batched_lbfgs(context, target.space.examples[:8], one[None], 40)
+    assert ends.log_density.isfinite().all() and (ends.z > 5.9).all() and (ends.z <= 6).all()
+
+
+def test_a_climb_that_leaves_the_support_is_made_again_with_validation(off_the_cpu):
+    off_the_cpu(_climbs_stop_at_walls)
+
+
+def _steps_from_grids(device):
+    prior = D.Normal(torch.zeros(3, device=device), 1.0)
+    for floor, beta in [(-math.inf, 0.0), (-math.inf, 1e-3), (0.0, 0.0), (-math.inf, 0.99)]:
+
+        def log_likelihood(x, floor=floor):
+            return (-40 * x.exp().sum(1)).masked_fill(x[:, 0] < floor, -math.inf)
+
+        path = tt.GeometricPath().bind(tt.Posterior(prior, log_likelihood))
+        particles, schedule = path.evaluate(path.draw(200), beta), tt.AdaptiveSchedule(ess=0.7)
+        given = path, particles, torch.zeros_like(particles.beta).double(), beta
+        with mock.patch.object(schedules, "_MOST_ON_GRID", 0):
+            wanted = schedule.next_beta(*given)
+        assert schedule.next_beta(*given) - beta == pytest.approx(wanted - beta, rel=0.02)
+
+
+def test_a_grid_of_steps_finds_the_level_that_the_search_does(off_the_cpu):
+    off_the_cpu(_steps_from_grids)
 
 
 def _a_fault_on_the_way_is_noted(device):

@@ -1,13 +1,14 @@
 """Count, on any device, what an accelerator would launch and what the host would wait for."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Bernoulli, Normal
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -82,6 +83,30 @@ def counting(seen: Counter[str]) -> Iterator[None]:
     # Only a CPU looks through each batch for NaN to keep. An accelerator would skip that.
     with mock.patch.object(spot_checks, "_MOST_NAN", 0), _Copies(seen), _Waits(seen):
         yield
+
+
+def count(work: Callable[[], object]) -> tuple[int, int]:
+    """The launches and the waits of `work()`."""
+    with counting(waits := Counter[str]()), counting_launches(launches := Counter[str]()):
+        work()
+    return launches.total(), waits.total()
+
+
+def regression(device: torch.device, logistic: bool, weights: int, rows: int) -> tt.Posterior:
+    """On simulated data, with distributions that validate their arguments, as by default."""
+    generator = Generator().manual_seed(1)
+    x = torch.randn(weights, rows, generator=generator)
+    mean = torch.randn(weights, generator=generator) @ x
+    if logistic:
+        y = (torch.rand(rows, generator=generator) < mean.sigmoid()).float()
+    else:
+        y = mean + 0.5 * torch.randn(rows, generator=generator)
+    x, y = x.to(device), y.to(device)
+
+    def log_likelihood(w: Tensor) -> Tensor:
+        return (Bernoulli(logits=w @ x) if logistic else Normal(w @ x, 0.5)).log_prob(y).sum(1)
+
+    return tt.Posterior(Normal(x.new_zeros(weights), 2.0), log_likelihood)
 
 
 def count_in_run(

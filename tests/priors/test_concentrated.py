@@ -58,8 +58,9 @@ def test_the_same_cancellation_in_a_likelihood_is_reported():
     prior, v = D.Normal(1.0, 2.0), torch.linspace(-10, 22, 3201, dtype=torch.float64)
     exact = (prior.log_prob(v) + log_likelihood(v)).logsumexp(0) + math.log(0.01)
     with quietly():
-        target = tt.Posterior(prior, log_likelihood)
-        result = tt.sample(target, seed=0, max_evaluations=500_000)
+        # Under `prior`, only one run in three comes upon the peaks that rounding makes near 18.
+        target, nearer = (tt.Posterior(p, log_likelihood) for p in (prior, D.Normal(10.0, 3.0)))
+        result = tt.sample(nearer, seed=0, max_evaluations=500_000)
         from_a_peak = tt.MCMC(target)(2048, start=torch.linspace(18.0, 18.1, 16), seed=0)
     assert all("the log density jumps" in " ".join(r.warnings) for r in (result, from_a_peak))
     assert_log_z(tt.sample(tt.Posterior(prior, log_likelihood).double(), seed=0), exact)

@@ -6,6 +6,7 @@ Tuning on the very particles that estimate Z would bias it, so a run only reads 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -31,6 +32,7 @@ from torchtemper.stats.circular import in_one_piece, wrapped
 from torchtemper.stats.resampling import systematic
 from torchtemper.stats.spread import standardize
 from torchtemper.stats.weights import log_mean_exp, normalize
+from torchtemper.utils.precision import to_float64
 
 _EXPLORATION = AdaptiveSchedule(ess=0.7)
 _MOST_MOVES = 30
@@ -70,7 +72,7 @@ class PilotRun:
     population: Population
     clouds: list[Particles] = field(default_factory=list)
 
-    @property
+    @cached_property
     def estimates(self) -> list[list[float]]:
         return [[self.log_z[-1], float(self.population.log_z_se)]] if self.betas[-1] == 1 else []
 
@@ -121,16 +123,20 @@ def explore(
     """An adaptive SMC run in which the kernel tunes itself at every level; `stop` can end it."""
     path, kernel = context.path, context.kernel
 
-    def mixed(pilot: PilotRun, population: Population, tuning: Tuning) -> PilotRun:
+    def mixed(pilot: PilotRun, population: Population, tuning: Tuning, *length: Tensor) -> PilotRun:
         """The pilot, whose last level is the `population`'s, with the kernel tuned there."""
         tuning = kernel.calibrate(path, tuning, population.particles, population.weights)
         population = population.resampled(context.generator)
         particles, tuning, count = mix(context, population.particles, tuning, most_moves)
-        path.stats.refuse_infinity(path.target.role, path.target.space)
-        betas, table, log_z = pilot.betas, pilot.table, float(population.log_z)
+        figures = [to_float64(path.stats.faults[1]), population.log_weights[0], *length]
+        betas, table = pilot.betas, pilot.table
+        infinite, log_z, *lengths = torch.stack(figures).tolist()  # each equal weight is now Z
+        if infinite:
+            path.stats.refuse_infinity(path.target.role, path.target.space)
         context.report("pilot 1", betas[-1], {"beta": betas[-1], "log_z": log_z})
         return replace(
             pilot,
+            lengths=pilot.lengths + lengths,
             log_z=[*pilot.log_z, log_z],
             table=TuningTable(betas, [*table.tunings, tuning], [*table.moves, count]),
             population=population.moved_to(particles),
@@ -148,10 +154,8 @@ def explore(
             return None
         beta = schedule.next_beta(path, population.particles, population.log_weights, beta)
         population, increments, _ = reweight_population(path, population, beta)
-        length = step_length(pilot.population, increments)
-        betas, lengths = [*pilot.betas, beta], [*pilot.lengths, float(length)]
-        pilot = replace(pilot, betas=betas, lengths=lengths)
-        return mixed(pilot, population, pilot.table.tunings[-1])
+        length, tuning = step_length(pilot.population, increments), pilot.table.tunings[-1]
+        return mixed(replace(pilot, betas=[*pilot.betas, beta]), population, tuning, length)
 
     return context.loop("survey", first, step, [size, schedule.ess, keep_clouds])
 
@@ -165,9 +169,12 @@ def mix(
     """
     start, weights = particles, torch.full_like(particles.beta, 1 / len(particles))
     space = context.path.target.space
-    angles, spread = space.angles, start.z.std(0, correction=0)
-    if space.continuous:
-        spread = standardize(in_one_piece(start.z, weights, angles), weights)[1]
+    angles = space.angles
+    spread = (
+        standardize(in_one_piece(start.z, weights, angles), weights)[1]
+        if space.continuous
+        else start.z.std(0, correction=0)
+    )
     # A relabelling goes far and changes nothing, so discrete moves must change the likelihood too.
     heights = start.terms[:, -1:]
     height = (
@@ -178,12 +185,13 @@ def mix(
         move = context.move(particles, tuning)
         tuning = context.kernel.adapt(tuning, move, weights, 1.0)
         particles = move.particles
-        if share_moved(context.path, start, particles, weights) < 0.2 and context.kernel.adapts:
-            continue  # the step size is still far too large
-        useful += 1
-        previous, distance = distance, _distance(wrapped(particles.z - start.z, angles), spread)
+        gone = _distance(wrapped(particles.z - start.z, angles), spread)
         if space.discrete and height > 0:
-            distance = min(distance, _distance(particles.terms[:, -1:] - heights, height))
+            gone = gone.minimum(_distance(particles.terms[:, -1:] - heights, height))
+        figures = torch.stack([share_moved(context.path, start, particles, weights), gone]).tolist()
+        if figures[0] < 0.2 and context.kernel.adapts:
+            continue  # the step size is still far too large
+        useful, previous, distance = useful + 1, distance, figures[1]
         if distance <= 1.1 * previous:
             break
         if distance > _MIXED:  # one more step would only confirm it, so it is counted but not taken
@@ -191,8 +199,8 @@ def mix(
     return particles, tuning, max(1, useful)
 
 
-def _distance(moved: Tensor, spread: Tensor) -> float:
-    return float((moved / spread).nan_to_num(0.0).square().clamp(max=16).mean())
+def _distance(moved: Tensor, spread: Tensor) -> Tensor:
+    return (moved / spread).nan_to_num(0.0).square().clamp(max=16).mean()
 
 
 def survivors(context: RunContext, size: int) -> Population:
@@ -242,7 +250,7 @@ def _measure(
 def _tune_schedule(
     context: RunContext, pilot: PilotRun, schedule: TunedSchedule, size: int
 ) -> Plan:
-    estimates, pilot = pilot.estimates, pilot.completed()
+    estimates, pilot = [*pilot.estimates], pilot.completed()
     most = schedule.levels or schedule.max_levels
     needed = sum(pilot.lengths) ** 2 / schedule.variance  # if the kernel mixed perfectly
     for number in range(2, 1 + (schedule.rounds or _MOST_ROUNDS)):

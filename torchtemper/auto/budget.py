@@ -15,6 +15,9 @@ LEAST_BUDGET = 10_000
 USEFUL_ERROR = 0.3
 """Beyond this standard error of log Z, the error's own estimate is unreliable."""
 
+WIDE_PARTICLES = 2048
+"""The most on an accelerator, where a batch of them takes little longer than one point."""
+
 _BUDGET_ELEMENTS = 6 * 10**10  # tensor elements: a minute or two of a CPU
 _BUDGET_RANGE = (200_000, 20_000_000)  # evaluations: enough for a pilot; where overheads dominate
 _DISCRETE_MULTIPLE = 2  # their moves are short, and compiled or without a gradient
@@ -60,8 +63,9 @@ def default_budget(path: Path) -> int:
 def particle_count(path: Path, budget: int, preset: Preset) -> int:
     """The number of particles or chains in the long loops: a power of two."""
     work, width, dim = path.work, parallel_width(path.target.device), path.target.dim
+    on_cpu = _CHEAP_PARTICLES if work <= _CHEAP_WORK else _USUAL_PARTICLES
     count = min(
-        _CHEAP_PARTICLES if work <= _CHEAP_WORK or width > 1 else _USUAL_PARTICLES,
+        WIDE_PARTICLES if width > 1 else on_cpu,
         _BATCH_WORK * width // work,
         _BATCH_COORDINATES * width // dim,
         budget // _EVALUATIONS_A_PARTICLE,

@@ -82,7 +82,7 @@ class Trace:
             return heaviest
         if self.trials and any(fit is peaks for fit, *_ in self.trials.history):
             best = self.trials.best
-            return best.z[int((best.log_weights + best.log_prob(best.z)).argmax()), None]
+            return best.z[int((best.log_weights + best.log_prob(best)).argmax()), None]
         return None
 
 

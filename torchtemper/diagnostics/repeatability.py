@@ -49,8 +49,8 @@ def _change(
     level = torch.fmax(now, then).nan_to_num(-math.inf, -math.inf, -math.inf)
     allowed = _LEAST_CHANGE + _ROUNDING * eps * level.abs() + _FAR_SHARE * (level.max() - level)
     gaps = _distance(now, then)
-    nudges = 1 + eps * z.new_tensor(_NUDGES)[:, None] * ~discrete
-    for row in (gaps > allowed).nonzero()[:, 0][-_SUSPECTS:].tolist():
+    for row in [row for row, far in enumerate((gaps > allowed).tolist()) if far][-_SUSPECTS:]:
+        nudges = 1 + eps * z.new_tensor(_NUDGES)[:, None] * ~discrete
         again = values(z[row] * nudges, beta[row].expand(len(nudges)))
         if _CLEAR * _distance(again, now[row]).max() < gaps[row]:
             return float(then[row]), float(now[row])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtemper.families import em
 from torchtemper.families.em import Assignment, Cloud
-from torchtemper.families.mixture import Mixture, mixture_of
+from torchtemper.families.mixture import Mixture, mixture_of, sound_mixture
 from torchtemper.stats.scales import concatenate
 
 Fitted = tuple[Mixture, Assignment]
@@ -16,12 +16,12 @@ _STEPS = 12
 _PENALTY = 1.5  # Akaike's is 1, which lets in a needless component one time in six
 
 
-def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool) -> Fitted:
+def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool, patience: int) -> Fitted:
     """The mixture of least `_cost` that is found.
 
-    A search made `afresh` splits more boldly, and goes on past two rounds that do not pay.
+    A search made `afresh` splits more boldly, and goes on past `patience` rounds that do not pay.
     """
-    patience = 2 * afresh
+    patience *= afresh
     best = current = _thin(start, cloud, most)
     for _ in range(most.bit_length() + 1):
         size = len(current[0])
@@ -29,10 +29,11 @@ def choose(start: Fitted, cloud: Cloud, most: int, afresh: bool) -> Fitted:
             break
         current = _split(current, cloud, most if afresh else min(most, size + 2))
         thinned = _thin(current, cloud, most)
-        if _cost(thinned, cloud) < _cost(best, cloud) and len(thinned[0]) > len(best[0]):
+        cheaper = _costs_less(thinned, best, cloud)
+        if cheaper and len(thinned[0]) > len(best[0]):
             best = current = thinned
         elif (patience := patience - 1) < 0:
-            return min(best, thinned, key=lambda fitted: _cost(fitted, cloud))
+            return thinned if cheaper else best
     return best
 
 
@@ -52,7 +53,11 @@ def _parameters(mixture: Mixture, components: int) -> float:
     return components * (1 + d + (d * (d + 1) / 2 if mixture.dense else d))
 
 
-def _cost(fitted: Fitted, cloud: Cloud) -> float:
+def _costs_less(one: Fitted, other: Fitted, cloud: Cloud) -> bool:
+    return bool(_cost(one, cloud) < _cost(other, cloud))
+
+
+def _cost(fitted: Fitted, cloud: Cloud) -> Tensor:
     """An estimate of minus the mean log density of fresh points.
 
     Each component pays its weight over its own effective size, so a light but well-drawn one
@@ -60,19 +65,21 @@ def _cost(fitted: Fitted, cloud: Cloud) -> float:
     """
     mixture, seen = fitted
     noise = (seen.shares @ cloud.weights.square()) / (seen.shares @ cloud.weights + 1e-300)
-    return _PENALTY * _parameters(mixture, 1) * float(noise.sum()) - seen.fit
+    return _PENALTY * _parameters(mixture, 1) * noise.sum() - seen.fit
 
 
 def _thin(fitted: Fitted, cloud: Cloud, most: int) -> Fitted:
     """Drop starved components, then merge pairs for as long as that lowers the cost."""
     mixture, seen = fitted
+    if len(mixture) == 1:
+        return fitted
     kept = ~em.starved(mixture, cloud, seen)
-    kept[mixture.log_weights.argmax()] = True
+    kept.index_fill_(0, mixture.log_weights.argmax()[None], True)
     if not kept.all():
         fitted = em.improve(_rows(mixture, kept), cloud, 2)
     while len(fitted[0]) > 1:
         merged = _merge(fitted, cloud)
-        if len(fitted[0]) <= most and _cost(merged, cloud) > _cost(fitted, cloud):
+        if len(fitted[0]) <= most and _costs_less(fitted, merged, cloud):
             break
         fitted = merged
     return fitted
@@ -84,11 +91,12 @@ def _merge(fitted: Fitted, cloud: Cloud) -> Fitted:
     overlap = (seen.shares * cloud.weights) @ seen.shares.T
     sizes = overlap.diagonal().sqrt().clamp(min=1e-150)
     overlap = (overlap / sizes / sizes[:, None]).fill_diagonal_(-1)
-    pair = divmod(int(overlap.argmax()), len(mixture))
-    light, heavy = sorted(pair, key=lambda k: float(mixture.log_weights[k]))
+    closest, *log_weights = torch.cat([overlap.argmax()[None], mixture.log_weights]).tolist()
+    light, heavy = sorted(divmod(int(closest), len(mixture)), key=log_weights.__getitem__)
     join = torch.eye(len(mixture), dtype=sizes.dtype, device=sizes.device)
     join[heavy, light] = 1
-    kept = torch.arange(len(mixture), device=sizes.device) != light
+    kept = torch.arange(len(mixture) - 1, device=sizes.device)
+    kept += kept >= light
     seen = Assignment(join[kept] @ seen.shares, join[kept] @ seen.pulls, seen.whitened[kept], 0.0)
     return em.improve(em.update(_rows(mixture, kept), cloud, seen), cloud, 0)
 
@@ -131,4 +139,5 @@ def _axes(matrices: Tensor) -> Tensor:
 
 
 def _rows(mixture: Mixture, rows: Tensor) -> Mixture:
-    return mixture_of(mixture.loc[rows], mixture._form[rows], mixture.log_weights[rows], mixture.df)
+    loc, form, log_weights = mixture.loc[rows], mixture._form[rows], mixture.log_weights[rows]
+    return sound_mixture(loc, form, log_weights, mixture.df)

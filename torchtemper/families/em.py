@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtemper.families.mixture import Mixture, mixture_of
+from torchtemper.families.mixture import Mixture, sound_mixture
 from torchtemper.stats.scales import Dense, Scale
 from torchtemper.stats.spread import shrunk_correlation
 from torchtemper.utils.heartbeat import pulse
@@ -82,11 +82,9 @@ def update(mixture: Mixture, cloud: Cloud, seen: Assignment, rescale: bool = Tru
     sound = sound.sum(1).to(cloud.dtype).isfinite()
     if len(mixture) > 1:
         sound &= ~starved(mixture, cloud, seen)
-    if not sound.all():
-        loc = select(sound, loc, mixture.loc)
-        form = form.map(partial(select, sound), mixture._form)
+    loc, form = select(sound, loc, mixture.loc), form.map(partial(select, sound), mixture._form)
     log_weights = (seen.shares @ cloud.weights).clamp(min=_LEAST_WEIGHT).log()
-    return mixture_of(loc, form, log_weights, mixture.df)
+    return sound_mixture(loc, form, log_weights, mixture.df)
 
 
 def improve(

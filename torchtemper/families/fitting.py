@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtemper.families import components, em
 from torchtemper.families.em import Cloud
-from torchtemper.families.mixture import Mixture, checked_df, mixture_of
+from torchtemper.families.mixture import Mixture, checked_df, sound_mixture
 from torchtemper.stats.scales import Scale
 from torchtemper.stats.spread import standardize, weighted_quantile
 from torchtemper.utils import checks
@@ -24,6 +24,8 @@ _STEPS = 12
 
 class Family:
     """What the families share: a form of covariance, tails, and a limit on the components."""
+
+    _patience = 2  # rounds of splitting that may not pay, as among modes that lie in a grid
 
     def __init__(self, covariance: Covariance, df: float | None, max_components: int) -> None:
         options = ["auto", "full", "diagonal"] + ["fixed"] * (max_components == 1)
@@ -57,7 +59,8 @@ class Family:
                 return _like(first, points)
             fitted = em.improve(first, cloud, _STEPS, rescale)
             if max(self.max_components, len(first)) > 1:
-                fitted = components.choose(fitted, cloud, self.max_components, start is None)
+                most, afresh = self.max_components, start is None
+                fitted = components.choose(fitted, cloud, most, afresh, self._patience)
             return _like(fitted[0] if self.df else _with_safe_tails(*fitted, cloud), points)
 
     def _shaped(self, mixture: Mixture) -> Mixture:
@@ -68,7 +71,7 @@ class Family:
         elif self.covariance == "diagonal" or (auto and mixture.dense):
             form = Scale(form.widths())
         df = self.df or min(2 * mixture.df, _lightest_df(mixture.dim))
-        return mixture_of(mixture.loc, form, mixture.log_weights, df)
+        return sound_mixture(mixture.loc, form, mixture.log_weights, df)
 
 
 class NormalFamily(Family):
@@ -117,6 +120,12 @@ class MixtureFamily(Family):
         super().__init__(covariance, df, max_components)
 
 
+class OneModeFamily(MixtureFamily):
+    """For points around a single mode, where further splits seldom pay if the first did not."""
+
+    _patience = 0
+
+
 def refit(
     mixture: Mixture,
     points: Tensor,
@@ -161,7 +170,8 @@ def _outline(points: Tensor, rescale: bool) -> Mixture:
     spread = standardize(values, weights)[1][None]
     median = weighted_quantile(values, weights, values.new_full((1,), 0.5))
     usable = (spread > torch.finfo(points.dtype).tiny ** 0.5) & rescale
-    return Mixture(median, torch.where(usable, spread, 1.0), values.new_zeros(1))
+    form = Scale(torch.where(usable, spread, 1.0))
+    return sound_mixture(median, form, values.new_zeros(1), math.inf)
 
 
 def _lightest_df(dim: int) -> float:
@@ -173,11 +183,13 @@ def _with_safe_tails(mixture: Mixture, seen: em.Assignment, cloud: Cloud) -> Mix
     squares, top = seen.whitened.square().sum(1), _lightest_df(mixture.dim)
     options = [top / 2**k for k in range(int(math.log2(top)) + 1)]
     fits = [mixture._log_joint(squares, df).logsumexp(0) @ cloud.weights for df in options]
-    return replace(mixture, df=max(1.0, options[int(torch.stack(fits).argmax())] / 2))
+    df = max(1.0, options[int(torch.stack(fits).argmax())] / 2)
+    return sound_mixture(mixture.loc, mixture._form, mixture.log_weights, df)
 
 
 def _widened(mixture: Mixture) -> Mixture:
-    return _like(mixture, to_float64(mixture.loc))
+    loc, log_weights = to_float64(mixture.loc), to_float64(mixture.log_weights)
+    return sound_mixture(loc, mixture._form.map(to_float64), log_weights, mixture.df)
 
 
 def _like(mixture: Mixture, points: Tensor) -> Mixture:

@@ -11,6 +11,7 @@ from torch.distributions import Gamma, constraints
 
 from torchtemper.serialization.records import record
 from torchtemper.stats.scales import Dense, LowRank, Scale
+from torchtemper.stats.weights import sum_by_group
 from torchtemper.utils import checks
 from torchtemper.utils.fallback import host_fallback
 from torchtemper.utils.precision import to_like
@@ -63,17 +64,21 @@ class Mixture:
             self.axes, self.stretches = _checked_axes(self.scale, self.axes, self.stretches)
         if self.dense:
             self.scale = Dense.of(self.scale).scale
+        if not math.isfinite((self._prepare() + self.loc.sum(1) * 0 + self.weights).sum().item()):
+            raise ValueError(
+                "A Mixture needs a finite loc, a positive or invertible scale, positive "
+                "stretches if any, and log_weights with a finite entry and no NaN."
+            )
+
+    def _prepare(self) -> Tensor:
+        """Work out what every density needs, and give the components' log volumes."""
         form = self._form
         # Held as bare tensors, which follow a target that is moved.
         self._dual, self._centres = form.dual().tensors, self.loc.unsqueeze(2)
         log_volume = form.log_volume()
         self._offsets = (self.log_weights.log_softmax(0) - log_volume).unsqueeze(1)
         self._peaks = self._offsets + log_peak(self.dim, self.df)
-        if not math.isfinite((log_volume + self.loc.sum(1) * 0 + self.weights).sum().item()):
-            raise ValueError(
-                "A Mixture needs a finite loc, a positive or invertible scale, positive "
-                "stretches if any, and log_weights with a finite entry and no NaN."
-            )
+        return log_volume
 
     def __len__(self) -> int:
         return len(self.loc)
@@ -114,7 +119,8 @@ class Mixture:
         if len(self) == 1:
             return (self._form.push(noise)[0] + self.loc).reshape(*shape, self.dim)
         labels = torch.multinomial(self.weights, max(n, 1), replacement=True)[:n]
-        groups = labels.argsort().split(labels.bincount(minlength=len(self)).tolist())
+        counts = sum_by_group(torch.ones_like(labels), labels, len(self))
+        groups = labels.argsort().split(counts.tolist())
         for k, own in enumerate(groups):
             noise[own] = self._form[k].push(noise[own]) + self.loc[k]
         return noise.reshape(*shape, self.dim)
@@ -168,6 +174,15 @@ class Mixture:
 def mixture_of(loc: Tensor, form: Scale, log_weights: Tensor, df: float) -> Mixture:
     """The mixture with a batch of scales in any form."""
     return Mixture(loc, log_weights=log_weights, df=df, **vars(form))
+
+
+def sound_mixture(loc: Tensor, form: Scale, log_weights: Tensor, df: float) -> Mixture:
+    """`mixture_of` parts that a mixture could hold as they are. Checking would stall a GPU."""
+    mixture = object.__new__(Mixture)
+    parts = {"loc": loc, "log_weights": log_weights, "df": df, "axes": None, "stretches": None}
+    vars(mixture).update(parts | vars(form))
+    mixture._prepare()
+    return mixture
 
 
 def checked_df(df: float) -> float:

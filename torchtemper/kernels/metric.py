@@ -5,6 +5,7 @@ scale; or as `"factor"`, a lower triangle L with L Lᵀ the inverse mass. With n
 identity.
 """
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -55,8 +56,8 @@ def fit(
     else:
         form, width = _fit_spokes(form, z, gradient, weights)
     form = form.map(lambda new, like: new.to(like), old)
-    sound = all(tensor.isfinite().all() for tensor in form.tensors)
-    return with_form(tuning, form if sound else old), width
+    sound = functools.reduce(torch.logical_and, (part.isfinite().all() for part in form.tensors))
+    return with_form(tuning, form.map(lambda new, kept: new.where(sound, kept), old)), width
 
 
 def _form_of(tuning: Tuning) -> Scale | None:
@@ -91,7 +92,7 @@ def _fit_dense(
     whitened = torch.linalg.solve_triangular(old.mT, z, upper=True, left=False)
     standardized, spread = standardize(whitened, weights)
     spread = torch.where(spread > 0, spread, 1.0)
-    root = spread[:, None] * torch.linalg.cholesky(shrunk_correlation(standardized, weights))
+    root = spread[:, None] * torch.linalg.cholesky_ex(shrunk_correlation(standardized, weights)).L
     if gradient is None:
         return Dense(old @ root), 1.0
     standardized, spread = standardize(gradient @ old @ root, weights)
@@ -99,5 +100,5 @@ def _fit_dense(
         spread[:, None] * shrunk_correlation(standardized, weights) * spread
     )
     stiffness = values.clamp(1, 1e12).sqrt()  # below 1 only by chance, or next to a hard boundary
-    narrowing = torch.linalg.cholesky((axes / stiffness) @ axes.mT)
+    narrowing = torch.linalg.cholesky_ex((axes / stiffness) @ axes.mT).L
     return Dense(old @ root @ narrowing), float(stiffness.mean().sqrt())

@@ -117,9 +117,8 @@ def defended_draw(
     z = fit.sample(Size((n,))).to(space.like)
     if prior_share == 0:
         return z
-    chosen = z.new_empty(n).uniform_() < prior_share
-    count = int(chosen.sum())
-    return z.index_put((chosen,), fold(space.draw(count))) if count else z
+    chosen = (z.new_empty(n).uniform_() < prior_share).nonzero()[:, 0]
+    return z.index_put((chosen,), fold(space.draw(len(chosen)))) if len(chosen) else z
 
 
 def defended_log_prob(fit: Any, z: Tensor, log_prior: Tensor, prior_share: float) -> Tensor:

@@ -35,6 +35,8 @@ class Particles:
         return len(self.z)
 
     def __getitem__(self, rows: Tensor | slice) -> "Particles":
+        if isinstance(rows, Tensor) and rows.dtype == torch.bool and rows.ndim == 1:
+            rows = rows.nonzero()[:, 0]  # a mask would wait for the device once for each field
         return _fieldwise(lambda part: part[rows], self)
 
     def where(self, mask: Tensor, other: "Particles") -> "Particles":

@@ -1,5 +1,6 @@
 """Where along a path the levels lie."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +14,13 @@ from torchtemper.paths.base import Path
 from torchtemper.paths.particles import Particles
 from torchtemper.stats.weights import discrepancy
 from torchtemper.utils import checks
+from torchtemper.utils.budgets import parallel_width
+from torchtemper.utils.precision import to_like
 
 _SECANT_GAIN = 0.8  # the most of its miss that a step of the search may leave, or the next bisects
+_GRID, _FINE = 64, 0.5  # steps tried at once, and the gap between their logs that is interpolated
+_FINEST = 1e-4  # that gap where the cost jumps
+_MOST_ON_GRID = 2**14  # particles, beyond which a grid's work outweighs the launches it saves
 
 
 def linear_schedule(levels: int) -> Tensor:
@@ -126,8 +132,11 @@ class AdaptiveSchedule:
         self, path: Path, particles: Particles, log_weights: Tensor, beta: float
     ) -> float:
         """The next level after `beta`, at which `particles` now stand."""
-        info = torch.finfo(particles.z.dtype)
+        info, wide = torch.finfo(particles.z.dtype), parallel_width(particles.z.device) > 1
         least = max(info.tiny, 2 * info.eps * beta)
+
+        if wide and path.cached and len(particles) <= _MOST_ON_GRID:
+            return self._from_grids(path, particles, log_weights, beta, least)
 
         def cost(step: float) -> float:
             return float(discrepancy(log_weights, path.increment(particles, beta + step)))
@@ -152,6 +161,34 @@ class AdaptiveSchedule:
             if stalled or not low < guess < high:
                 guess = (low + high) / 2
         return min(1.0, beta + math.exp(low))
+
+    def _from_grids(
+        self, path: Path, particles: Particles, log_weights: Tensor, beta: float, least: float
+    ) -> float:
+        """The same for an accelerator, which tries a grid of steps as fast as it tries one."""
+        if beta + least >= 1:
+            return 1.0
+        parts = particles.z[:, :0], particles.beta, particles.log_density, particles.terms
+        tiled = Particles(*(torch.cat([part] * _GRID) for part in parts))
+        low, high, goal = math.log(least), math.log(1 - beta), -math.log(self.ess)
+        unavoidable = 0.0
+        for done in itertools.count():
+            logs = torch.linspace(low, high, _GRID, out=log_weights.new_empty(_GRID))
+            betas = to_like(beta + logs.exp(), tiled.z)
+            increments = path.increment(tiled, betas[:, None].expand(-1, len(particles)).flatten())
+            costs = discrepancy(log_weights, increments.view(_GRID, -1)).tolist()
+            unavoidable = costs[0] if done == beta == 0 else unavoidable
+            costs = [cost - unavoidable for cost in costs]
+            if not costs[-1] > goal:
+                return min(1.0, beta + math.exp(high)) if done else 1.0
+            place = max(1, next(k for k, cost in enumerate(costs) if cost > goal))
+            low, high = np.linspace(low, high, _GRID)[place - 1 : place + 1].tolist()
+            below, above = costs[place - 1 : place + 1]
+            if high - low < (_FINE if below > goal / 3 else _FINEST):
+                break
+        smooth = 0 < below <= goal < above < math.inf  # the cost is then nearly a power of the step
+        share = math.log(goal / below) / math.log(above / below) if smooth else 0.0
+        return min(1.0, beta + math.exp(low + share * (high - low)))
 
 
 @dataclass(frozen=True)

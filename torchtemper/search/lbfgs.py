@@ -1,12 +1,18 @@
 """Maximise the target from many starts at once, by L-BFGS (Nocedal 1980)."""
 
+import math
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
 from torchtemper.stats.circular import wrapped
+from torchtemper.targets.batch import PosteriorBatch
+from torchtemper.targets.unchecked import unchecked
 from torchtemper.utils.precision import to_float64
+from torchtemper.utils.trees import select
 
 _MEMORY = 20  # pairs of steps and gradient changes; the top of the usual range, as they are cheap
 _PATIENCE = 10  # evaluations between tests of convergence, enough for a line search to recover
@@ -29,42 +35,72 @@ def batched_lbfgs(
         scale: `[dim]` rough widths, which precondition the steps.
         reach: `[dim]` widths of the region to search, by default `scale`; no step is longer.
     """
-    here, scale = context.path.evaluate(z, 1.0, gradient=True), to_float64(scale)
-    limit = 1 if reach is None else to_float64(reach) / scale
-    gradient = _scaled_gradient(here, scale)
+    target, stats = context.path.target, context.path.stats
+    climb, spent = partial(_climb, context, z, scale, most_steps, reach), stats.evaluations
+    # A batch keeps no record of failures, and counts faults for each problem.
+    if not (z.is_cpu or target.failures.first or isinstance(target, PosteriorBatch)):
+        if (optima := climb(hasty=True)) is not None and not target.failures.first:
+            return optima
+        stats.evaluations = spent  # so that a budget goes as far as on the CPU
+    optima = climb(hasty=False)
+    assert optima is not None
+    return optima
+
+
+def _climb(
+    context: RunContext,
+    z: Tensor,
+    scale: Tensor,
+    most_steps: int,
+    reach: Tensor | None,
+    hasty: bool,
+) -> Particles | None:
+    """A `hasty` climb validates only its ends, and gives None if it meets NaN or zero density."""
+    path, beta, scale = context.path, torch.ones_like(z[:, 0]), to_float64(scale)
+    multipliers = path.stacked_coefficients(beta)
+
+    def measure(z: Tensor) -> tuple[Tensor, Tensor]:
+        if hasty:
+            with unchecked(path.target):
+                here = path.evaluate_on_trajectory(z, beta, multipliers)
+        else:
+            here = path.evaluate_at_fixed_beta(z, beta)
+        assert here.gradient is not None
+        return to_float64(here.log_density), to_float64(here.gradient) * scale
+
+    limit = None if reach is None else to_float64(reach) / scale
+    height, gradient = measure(z)
     memory, gamma = _Memory(gradient), _FIRST_STEP / gradient.norm(dim=1).clamp(min=1e-30)
-    length, earlier = torch.ones_like(gamma), here.log_density
+    length = ones = torch.ones_like(gamma)
+    earlier = lowest = height
     for count in range(1, most_steps + 1):
         direction = memory.direction(gradient, gamma)
-        step = direction * (length / (direction / limit).abs().amax(1).clamp(min=1))[:, None]
-        ahead = wrapped(here.z + (step * scale).to(z), context.path.target.space.angles)
-        there = context.path.evaluate(ahead, 1.0, gradient=True)
-        gain = to_float64(there.log_density) - to_float64(here.log_density)
-        better = gain > _ARMIJO * (step * gradient).sum(1).clamp(min=0)
+        longest = (direction if limit is None else direction / limit).abs().amax(1)
+        step = direction * (length / longest.clamp(min=1))[:, None]
+        ahead = wrapped(z + (step * scale).to(z), path.target.space.angles)
+        new_height, new_gradient = measure(ahead)
+        better = new_height > height.add((step * gradient).sum(1).clamp(min=0), alpha=_ARMIJO)
+        lowest = lowest.minimum(new_height)
 
-        change = gradient - _scaled_gradient(there, scale)
-        curvature = (step * change).sum(1)
-        learned = better & (curvature > _LEAST_CURVATURE * step.norm(dim=1) * change.norm(dim=1))
+        change = gradient - new_gradient
+        curvature, size = (step * change).sum(1), change.norm(dim=1)
+        learned = better & (curvature > _LEAST_CURVATURE * step.norm(dim=1) * size)
         memory.add(learned, step, change, curvature)
-        gamma = torch.where(learned, curvature / change.square().sum(1), gamma)
+        gamma = torch.where(learned, curvature / size.square(), gamma)
         # Where the gradient steepens, the model knows nothing yet: go further next time.
-        length = torch.where(
-            learned, 1.0, torch.where(better, _EXPAND * length, length / _BACKTRACK)
-        )
-        here = there.where(better.to(z.device), here)
-        gradient = _scaled_gradient(here, scale)
+        length = ones.where(learned, torch.where(better, _EXPAND * length, length / _BACKTRACK))
+        z, height = select(better.to(z.device), ahead, z), new_height.where(better, height)
+        gradient = select(better, new_gradient, gradient)
 
-        if count % _PATIENCE == 0:
-            converged, earlier = ~(here.log_density - earlier > _CONVERGED), here.log_density
+        if count % _PATIENCE == 0 or count == most_steps:
+            flags = torch.stack([height - earlier > _CONVERGED, lowest == -math.inf])
+            (rising, blocked), earlier = flags.any(1).tolist(), height
+            if hasty and blocked:
+                return None
             context.report("climb", count / most_steps)
-            if converged.all():
+            if not rising:
                 break
-    return here
-
-
-def _scaled_gradient(particles: Particles, scale: Tensor) -> Tensor:
-    assert particles.gradient is not None
-    return to_float64(particles.gradient) * scale
+    return path.evaluate(z, 1.0, gradient=True)
 
 
 class _Memory:
@@ -97,6 +133,6 @@ class _Memory:
         steps, changes = self._steps[:, :-1], self._changes[:, :-1]
         inverse, row = self._inverse[:, :-1, :-1], gradient[:, None]
         first = row @ steps.mT @ inverse.mT
-        plain = gamma[:, None, None] * (row - first @ changes)
-        second = (self._curvatures[:, None, :-1] * first - plain @ changes.mT) @ inverse
-        return (plain + second @ steps)[:, 0].nan_to_num(0.0, 0.0, 0.0)
+        plain = gamma[:, None, None] * row.baddbmm(first, changes, alpha=-1)
+        second = (self._curvatures[:, None, :-1] * first).baddbmm(plain, changes.mT, alpha=-1)
+        return plain.baddbmm(second @ inverse, steps)[:, 0].nan_to_num(0.0, 0.0, 0.0)

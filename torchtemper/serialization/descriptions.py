@@ -66,6 +66,8 @@ def difference(theirs: Any, ours: Any, tolerance: float, name: str = "") -> str 
 
 def alike(theirs: Tensor, ours: Tensor, tolerance: float) -> bool:
     """Equal within `tolerance` times their own size and a typical one, as sums round."""
+    if (theirs.device, theirs.dtype) == (ours.device, ours.dtype) and theirs.equal(ours):
+        return True
     theirs, ours = theirs.cpu().double(), ours.cpu().double()
     typical = float(ours[ours.isfinite()].abs().median().nan_to_num(0.0))
     return theirs.shape == ours.shape and torch.allclose(

@@ -28,9 +28,9 @@ def standardize(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     levels = torch.linspace(0.1, 0.9, 3, dtype=weights.dtype, device=weights.device)
     low, middle, high = weighted_quantile(values, weights, levels)
     unit = (high - low) / 2.563  # the standard deviation, for a normal distribution
-    fallback = weights @ (values - middle).abs()
-    unit = torch.where(unit > 0, unit, fallback)
-    clipped = ((values - middle) / unit).nan_to_num(0.0).clamp(-_CLIP, _CLIP)
+    offsets = values - middle
+    unit = torch.where(unit > 0, unit, weights @ offsets.abs())
+    clipped = (offsets / unit).nan_to_num(0.0).clamp(-_CLIP, _CLIP)
     centred = clipped - weights @ clipped
     deviation = (weights @ centred.square()).sqrt()
     return (centred / deviation).nan_to_num(0.0, 0.0, 0.0), (unit * deviation).nan_to_num(0.0, 0.0)
@@ -42,7 +42,9 @@ def shrunk_correlation(standardized: Tensor, weights: Tensor) -> Tensor:
     The result is positive definite for any number of points.
     """
     eye = torch.eye(standardized.shape[1], dtype=standardized.dtype, device=standardized.device)
-    off = (standardized.T * weights) @ standardized * (1 - eye)
-    noise = ((1 - off.square()).square() * (1 - eye)).sum() * weights.square().sum()
-    share = (noise / off.square().sum()).nan_to_num(1.0).clamp(1e-6, 1.0)
-    return eye + (1 - share) * off
+    apart = 1 - eye
+    off = (standardized.T * weights) @ standardized * apart
+    squares = off.square()
+    noise = (apart - squares).square().sum() * weights.square().sum()
+    share = (noise / squares.sum()).nan_to_num(1.0).clamp(1e-6, 1.0)
+    return eye.addcmul(1 - share, off)

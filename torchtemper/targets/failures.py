@@ -6,6 +6,7 @@ which counts as zero density too but is reported. Any other error names its poin
 """
 
 import contextlib
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -19,8 +20,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchtemper.compilation.tracing import is_tracing
 from torchtemper.utils.assertions import checked_ranges
-from torchtemper.utils.heartbeat import pulse
-from torchtemper.utils.torch_internals import is_all_true
+from torchtemper.utils.heartbeat import muted, pulse
+from torchtemper.utils.torch_internals import is_all_true, validates_by_default
 from torchtemper.utils.trees import Points, leaves, map_leaves
 
 _NOTE = "It was raised at the point "
@@ -34,10 +35,12 @@ class Failures:
     Attributes:
         first: The first failure of validation or of a factorisation, in words.
         hidden: Without validation the function is finite at a point where it fails with it.
+        may_defer: It is run without validation in any case, so its checks can be read afterwards.
     """
 
     first: str | None = None
     hidden: bool = False
+    may_defer: bool = False
 
     def note(self, error: BaseException) -> None:
         self.first = self.first or f"{type(error).__name__}: {str(error).splitlines()[0]}"
@@ -76,6 +79,41 @@ class Checks(TorchFunctionMode):
             return factor
 
 
+class _Unconfirmed(BaseException):
+    """No `Exception`, which the user's function might catch."""
+
+
+class WithoutWaits(TorchFunctionMode):
+    """Keep distributions from waiting for the device. Their checks are read by `confirm`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._passed: list[Tensor] = []
+
+    def confirm(self) -> None:
+        """Raise unless all the checks so far have passed, by one wait."""
+        passed, self._passed = self._passed, []
+        if passed and not functools.reduce(torch.logical_and, passed):
+            raise _Unconfirmed
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if func is is_all_true and not args[0].is_cpu:
+            self._passed.append(func(*args))
+            return True
+        if func is torch.tensor and args and type(args[0]) in (float, int):
+            # A distribution copies each number that it is given to the device, and a copy waits.
+            return torch.full((), *args, **(kwargs or {}))
+        if func is Tensor.gather and len(args) == 3 and args[0].ndim:
+            # In `Categorical`, validation is all that keeps a value from being a fatal index.
+            table, dim, index = args
+            if not validates_by_default():
+                return table.gather(dim, index.clamp(0, table.size(dim) - 1), **(kwargs or {}))
+            self.confirm()
+        return func(*args, **(kwargs or {}))
+
+
 def value_of_failure(error: BaseException) -> float | None:
     """The log density at a point that raises `error`, or None if that is no such failure."""
     if isinstance(error, torch.linalg.LinAlgError | np.linalg.LinAlgError):
@@ -103,6 +141,12 @@ def guarded(
         return fn(inputs)
     pulse()
     if failures.first is None:
+        if failures.may_defer and validates_by_default():
+            with contextlib.suppress(Exception, _Unconfirmed):  # the plain call meets it again
+                with muted(), WithoutWaits() as checks:
+                    output = fn(inputs)
+                checks.confirm()
+                return output
         try:
             return fn(inputs)
         except Exception as error:

@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from torchtemper.annealing.pilot import PilotRun, explore
-from torchtemper.auto.budget import USEFUL_ERROR
+from torchtemper.auto.budget import USEFUL_ERROR, WIDE_PARTICLES
 from torchtemper.auto.call import SampleCall
 from torchtemper.engine.context import RunContext
 from torchtemper.kernels.hamiltonian import HMC
@@ -16,8 +16,12 @@ from torchtemper.paths.schedules import AdaptiveSchedule
 from torchtemper.paths.tempered import GeometricPath
 
 _SIGNIFICANT = 3  # standard errors between two pilots
+_LARGEST_ERROR = 2.0  # of log Z that one run can show: a lone surviving family gives about 1
 
-_explore_briefly = partial(explore, schedule=AdaptiveSchedule(ess=0.5), most_moves=2)
+_explore_widely = partial(explore, schedule=AdaptiveSchedule(ess=0.5))
+"""With `WIDE_PARTICLES`, its fewer levels keep more effective ones than a CPU's run does."""
+
+_explore_briefly = partial(_explore_widely, most_moves=2)
 """Enough to give the optimiser starts, but not to estimate log Z."""
 
 
@@ -64,9 +68,12 @@ def run_pilot(
 
     def stop(population: Population) -> bool:
         cost = call.spent - before
-        return cost > allowance or cost * float(population.log_z_se / USEFUL_ERROR) ** 2 > call.left
+        most = USEFUL_ERROR * math.sqrt(max(0, call.left) / max(1, cost))
+        return cost > allowance or (most < _LARGEST_ERROR and bool(population.log_z_se > most))
 
-    run = (_explore_briefly if brief else explore)(replace(context, label=stage), size, stop=stop)
+    wide = size == call.size == WIDE_PARTICLES and not call.target.space.discrete
+    anneal = _explore_briefly if brief else _explore_widely if wide else explore
+    run = anneal(replace(context, label=stage), size, stop=stop)
     return Pilot(context, run, call.spent - before)
 
 

@@ -1,7 +1,7 @@
 """A density that has been tried on the posterior, and what its trial showed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -90,13 +90,19 @@ class Proposal:
         brief = with_compiled_target(path := call.bind(path), call.path)
         most = _TRIAL_DRAWS[1] // (call.preset.thrift if call.target.dim <= FEW_DIMENSIONS else 1)
         n = max(_TRIAL_DRAWS[0], min(most, call.left // _TRIAL_PARTS))
+        none = found.cloud[:0]
+        return cls(found, density, path, brief, none, none, source).redrawn("trial draws", n)
+
+    def redrawn(self, stage: str, n: int) -> "Proposal":
+        """With `n` fresh draws in place of its own."""
+        brief = self.brief_path
 
         def draw() -> tuple[Tensor, Tensor]:
             particles, log_weights = brief.start(brief.draw(n))
             return particles.z, log_weights + brief.increment(particles, 1.0)
 
-        z, log_weights = call.context(path).once("trial draws", draw, n)
-        return cls(found, density, path, brief, z, log_weights, source)
+        z, log_weights = self.found.call.context(self.path).once(stage, draw, n)
+        return replace(self, z=z, log_weights=log_weights)
 
     @cached_property
     def ess(self) -> float:
@@ -117,10 +123,19 @@ class Proposal:
         base = getattr(self.density, "base", self.density)
         return base if isinstance(base, Mixture) else refitted(None, self.z)
 
-    def log_prob(self, z: Tensor) -> Tensor:
-        """At points inside the cell of the symmetry, in float64."""
-        log_prior = self.path.target.space.locate(z).log_prior + self.found.symmetry.log_size
-        return to_float64(defended_log_prob(self.density, z, log_prior, PRIOR_SHARE))
+    def log_prob(self, other: "Proposal") -> Tensor:
+        """At the draws of `other`, which may be itself, in float64."""
+        if other is self:
+            return self._own_log_prob
+        return to_float64(defended_log_prob(self.density, other.z, other._log_prior, PRIOR_SHARE))
+
+    @cached_property
+    def _own_log_prob(self) -> Tensor:
+        return to_float64(defended_log_prob(self.density, self.z, self._log_prior, PRIOR_SHARE))
+
+    @cached_property
+    def _log_prior(self) -> Tensor:
+        return self.path.target.space.locate(self.z).log_prior + self.found.symmetry.log_size
 
     def context(self, path: Path) -> RunContext:
         """On `path`, with a kernel that the density preconditions."""

@@ -21,6 +21,7 @@ from torchtemper.search.gaussian_vi import fit_gaussian_vi
 from torchtemper.search.modes import Mode, negligible_below
 from torchtemper.search.score_matching import fit_to_gradients
 from torchtemper.stats.scales import Scale, concatenate
+from torchtemper.utils.budgets import parallel_width
 from torchtemper.utils.precision import to_float64
 
 _EVEN_SHARE = 0.3  # spread evenly over the modes, whose Laplace masses can be far out
@@ -52,7 +53,9 @@ def _on_particles(found: Findings) -> Mixture:
     cloud, dim = found.cloud, found.call.target.dim
     gradient = found.pilot.run.population.particles.gradient
     if dim <= FEW_DIMENSIONS or len(cloud) > DRAWS_A_DIMENSION * dim or gradient is None:
-        return refitted(None, cloud)
+        # Around one mode a long search for components gains little, for thousands of launches.
+        brief = parallel_width(cloud.device) > 1 and len(found.modes) == 1 and found.single_basin
+        return refitted(None, cloud, one_mode=brief)
     start = Mode(*fit_to_gradients(cloud, gradient), found.pilot.run.log_z[-1], 0)
     return single(*_variational(found.call, [start])[0], cloud)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchtemper.families.fitting import MixtureFamily, refit
+from torchtemper.families.fitting import MixtureFamily, OneModeFamily, refit
 from torchtemper.families.mixture import Mixture, mixture_of, scales_of
 from torchtemper.stats.scales import Scale, concatenate
 from torchtemper.utils.precision import to_like
@@ -35,7 +35,9 @@ def joined(parts: list[Mixture], shares: list[float]) -> Mixture:
     )
 
 
-def refitted(fit: Mixture | None, z: Tensor, log_weights: Tensor | None = None) -> Mixture:
+def refitted(
+    fit: Mixture | None, z: Tensor, log_weights: Tensor | None = None, *, one_mode: bool = False
+) -> Mixture:
     """A fit to the draws `z`, by default equally weighted, that starts from any `fit`."""
     log_weights = torch.zeros_like(z[:, 0]) if log_weights is None else log_weights
     if fit is not None and fit.dim > _MOST_SEARCHED:
@@ -43,7 +45,8 @@ def refitted(fit: Mixture | None, z: Tensor, log_weights: Tensor | None = None) 
     most = (
         max(_MOST_COMPONENTS, 0 if fit is None else len(fit)) if z.shape[1] <= _MOST_SEARCHED else 1
     )
-    return MixtureFamily(max_components=most).fit(z, log_weights, start=fit)
+    family = OneModeFamily if one_mode else MixtureFamily
+    return family(max_components=most).fit(z, log_weights, start=fit)
 
 
 def defensive(fit: Mixture, first: Mixture) -> Mixture:

@@ -54,15 +54,14 @@ def divergences(proposals: Sequence[Proposal]) -> Tensor:
     found from the draws of all, weighted as from their mixture (Veach and Guibas 1995), so that
     each shows up the gaps of the others.
     """
-    z, sizes = torch.cat([each.z for each in proposals]), [len(each.z) for each in proposals]
-    log_q = torch.stack([each.log_prob(z) for each in proposals])
-    own = torch.cat([row.split(sizes)[i] for i, row in enumerate(log_q)])
-    log_p = (torch.cat([each.log_weights for each in proposals]) + own).nan_to_num(-math.inf)
-    shares = log_q.new_tensor(sizes)[:, None] / len(z)
+    sizes = [len(each.z) for each in proposals]
+    log_q = torch.stack([torch.cat([q.log_prob(each) for each in proposals]) for q in proposals])
+    log_p = torch.cat([each.log_weights + each.log_prob(each) for each in proposals])
+    log_p, shares = log_p.nan_to_num(-math.inf), log_q.new_tensor(sizes)[:, None] / sum(sizes)
     pooled = (log_p - (log_q + shares.log()).logsumexp(0)).nan_to_num(-math.inf, -math.inf)
     log_z = log_mean_exp(pooled)
     # No number of draws tells a weight beyond that number from a greater one.
-    excess = (log_p - log_q - log_z).nan_to_num(-math.inf).clamp(max=math.log(len(z)))
+    excess = (log_p - log_q - log_z).nan_to_num(-math.inf).clamp(max=math.log(sum(sizes)))
     moments = (2 * excess + pooled.log_softmax(0)).logsumexp(1)
     roots = torch.stack([log_mean_exp(each.log_weights / 2) for each in proposals])
     return log_z - 2 * roots + moments / 2
