@@ -1,6 +1,7 @@
 """Kernel steps as graphs. These run the traced graph as it is, which leaves out only Inductor."""
 
 import math
+import warnings
 from collections import OrderedDict
 from itertools import count, pairwise
 
@@ -110,7 +111,9 @@ def test_a_step_that_can_raise_halfway_is_not_fused(traces):
 
     target = tt.Posterior(Gamma(2.0, 1.0), log_likelihood)
     sampler = tt.SMC(target, kernel=tt.RandomWalk(), compile=True)
-    assert_log_z(sampler(256, seed=0), math.lgamma(2.5))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*this PyTorch would drop the check")
+        assert_log_z(sampler(256, seed=0), math.lgamma(2.5))
     assert "_walk" not in fused(sampler)
 
 

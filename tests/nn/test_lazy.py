@@ -136,7 +136,8 @@ def test_a_dataset_larger_than_memory_is_refused_unread(name, run):
 def test_too_many_weights_under_a_limit_are_refused_before_any_is_drawn():
     code = """
 import resource, torch, torchtemper as tt
-resource.setrlimit(resource.RLIMIT_AS, (5 * 10**9, 5 * 10**9))
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 4 * 10**9,) * 2)
 net = torch.nn.utils.skip_init(torch.nn.Linear, 250_000, 1000, bias=False)
 tt.ModulePosterior(net, (torch.zeros(2, 250_000), torch.zeros(2, 1000)))
 """

@@ -66,7 +66,9 @@ def exported(ensemble, inputs):
 
 
 def test_it_runs_where_torchtemper_cannot_be_imported(tmp_path):
-    for name in CASES:
+    # PyTorch 2.8 cannot save the infinities in the variance of a Student-t.
+    names = [name for name in CASES if name != "Student-t" or torch.__version__ >= "2.9"]
+    for name in names:
         ensemble, inputs, wanted = served(name)
         torch.testing.assert_close(ensemble(*inputs), wanted)
         torch.testing.assert_close(ensemble(*(x[:1] for x in inputs))[1], wanted[1][:1])
@@ -85,7 +87,7 @@ for file in pathlib.Path().glob("*.pt"):
 import torchtemper
 """
     run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
-    assert run.stdout.count("ran") == 10, run.stderr
+    assert run.stdout.count("ran") == len(names) + 4, run.stderr
     assert "ModuleNotFoundError: import of torchtemper halted" in run.stderr
 
 

@@ -14,7 +14,7 @@ from torchtemper.compilation.formulas import BATCH_FORMULAS, FORMULAS, in_memory
 from torchtemper.compilation.real_tracing import drop_unused, is_random, real_trace
 from torchtemper.utils.randomness import seeded
 from torchtemper.utils.scopes import without_validation
-from torchtemper.utils.torch_internals import fake_trace
+from torchtemper.utils.torch_internals import aten_operation, fake_trace
 
 TensorFunction = Callable[..., Sequence[Tensor]]
 RandomFunction = Callable[..., Sequence[Tensor]]
@@ -138,6 +138,9 @@ def trace(fn: TensorFunction, inputs: Sequence[Tensor], batch: bool = True) -> T
             graph, captured = (_trace_batch if batch else real_trace)(fn, inputs)
     finally:
         _tracing.reset(token)
+    check = aten_operation("linalg_check_errors")
+    if any(node.target is check and not node.is_impure() for node in graph.nodes):
+        raise NotImplementedError("this PyTorch would drop the check that a matrix has factored")
     drop_unused(graph)
     constants, literals = _lift_constants(graph, captured)
     return Trace(graph, _lift_noise(graph), constants, literals)

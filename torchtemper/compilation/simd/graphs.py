@@ -69,6 +69,10 @@ def _stack_selections(graph: Graph) -> None:
 
     Each term of that sum is as large as `x`, so a loop over time steps would cost their square.
     """
+    for node in graph.find_nodes(op="call_function", target=_aten.slice_backward.default):
+        if (part := node.args[0]).meta["val"].shape == node.meta["val"].shape:
+            node.replace_all_uses_with(part)  # PyTorch 2.8 makes a slice of every `:`
+    drop_unused(graph)
     seen = set[Node]()
     for total in list(reversed(graph.nodes)):
         if total in seen or not _is_plain_sum(total):
