@@ -291,3 +291,37 @@ def test_the_microcanonical_kernel_gives_log_z(sampler, make):
 def test_a_direction_in_one_dimension_is_refused():
     with pytest.raises(ValueError, match="at least two continuous"):
         tt.SMC(gaussian_target(), kernel=tt.MicrocanonicalHMC())(64, seed=0)
+
+
+@pytest.mark.parametrize(
+    "sampler, prior, kind",
+    [
+        (tt.AIS, {"x": Normal(torch.zeros(4), 1.0)}, tt.MicrocanonicalHMC),
+        (tt.AIS, {"x": Normal(torch.zeros(3), 1.0)}, tt.HMC),
+        (tt.AIS, {"x": Normal(torch.zeros(4), 1.0), "bit": Bernoulli(0.5)}, tt.HMC),
+        (tt.SMC, {"x": Normal(torch.zeros(4), 1.0)}, tt.HMC),
+    ],
+)
+def test_where_the_default_is_microcanonical(sampler, prior, kind):
+    kernel = sampler(tt.Posterior(prior, lambda p: -p["x"].square().sum(1)))._bind()[1]
+    assert type(kernel.kernels[-1] if "bit" in prior else kernel) is kind
+
+
+@pytest.mark.parametrize("stage", ["pilot 1", "pilot 2", "run"])
+def test_a_checkpoint_from_when_the_default_was_hmc_resumes(stage, monkeypatch, tmp_path):
+    """Four Poisson rates with a count of 7 each, so their posteriors are Gamma(9, 2)."""
+    target = tt.Posterior(Gamma(torch.full((4,), 2.0), 1.0), lambda x: (7 * x.log() - x).sum(1))
+    options, reports = {"seed": 0, "checkpoint": tmp_path / "run.pt"}, []
+
+    def stop(entry):
+        reports.append(entry["stage"])
+        if reports.count(stage) == 3:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as released, pytest.raises(KeyboardInterrupt):
+        released.setattr(tt.AIS, "_microcanonical", False)
+        tt.AIS(target)(1024, callback=stop, **options)
+    assert options["checkpoint"].exists()
+    result = tt.AIS(target)(1024, **options)
+    assert_log_z(result, 4 * (math.lgamma(9) - 9 * math.log(2)))
+    assert_within(result.expectation(lambda x: x), torch.full((4,), 4.5))

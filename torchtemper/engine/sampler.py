@@ -113,6 +113,9 @@ class Sampler(nn.Module, ABC, Generic[State]):
     _independent = False
     """Its runs never meet, so each rank keeps its own until the end. It supplies `_regrouped`."""
 
+    _microcanonical = False
+    """`MicrocanonicalHMC` is measured to be cheaper for it than `HMC`, and as well calibrated."""
+
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
         sampler = super().__new__(cls)
         vars(sampler)["_arguments"] = arguments, named  # a checkpoint must be of the same ones
@@ -491,7 +494,7 @@ class Sampler(nn.Module, ABC, Generic[State]):
     def _bind_to(self, path: Path) -> tuple[Path, Kernel]:
         with plain_mode(self.target.device), seeded(0, 0, self.target.device):
             path = path.bind(self.target, self.compile_setting, self._compiler)
-            return path, bind_kernel(self.kernel, path)
+            return path, bind_kernel(self.kernel, path, self._microcanonical)
 
     def _rebound(self) -> tuple[Path, Kernel]:
         """The current run's path and kernel, with the counts as they stood after the last level."""

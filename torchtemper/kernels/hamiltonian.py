@@ -70,7 +70,7 @@ class _PhasePoint:
 
 
 class HMC(ContinuousKernel):
-    """Hamiltonian Monte Carlo with the leapfrog integrator: the default kernel, given gradients.
+    """Hamiltonian Monte Carlo with the leapfrog integrator: the usual default, given gradients.
 
     It moves the continuous parameters, in flat coordinates. By default the mass matrix is fitted to
     the particles and their gradients, and the step size and the number of steps are tuned.

@@ -59,7 +59,9 @@ class AIS(CheckedSampler[_State]):
     Neal (1998), *Annealed importance sampling*, https://arxiv.org/abs/physics/9803008
 
     Args:
-        target, kernel, path: As in `Sampler`.
+        target, path: As in `Sampler`.
+        kernel: As in `Sampler`, but `MicrocanonicalHMC` replaces `HMC` as the default on a single
+            problem with four or more coordinates, none of them discrete.
         schedule: The levels: a `TunedSchedule` (the default), an `AdaptiveSchedule`, or a sequence
             of β that rises to 1, such as `geometric_schedule(200)`.
         draws_per_run: Above 1, each run goes on as a Markov chain at β = 1 to give this many draws.
@@ -78,6 +80,7 @@ class AIS(CheckedSampler[_State]):
     """
 
     _independent = True
+    _microcanonical = True
 
     def __init__(
         self,
