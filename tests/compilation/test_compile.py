@@ -176,6 +176,19 @@ def test_auto_starts_inductor_only_once_the_run_has_outlasted_its_start(monkeypa
     assert compiled
 
 
+@pytest.mark.parametrize(("levels", "starts"), [(3, False), (3000, True)])
+def test_auto_counts_the_levels_that_are_planned(monkeypatch, levels, starts):
+    compiled = _recording_compiler(monkeypatch)
+    data = torch.ones(2, 5000)
+    target = tt.Posterior(Normal(torch.zeros(2), 1.0), lambda w: (w.sort()[0] @ data).tanh().sum(1))
+    kernel, schedule = tt.HMC(steps=4, step_size=0.01), tt.linear_schedule(levels)
+    sampler = tt.AIS(target, kernel=kernel, schedule=schedule)
+    sampler.begin(1024, seed=0)
+    assert not compiled
+    sampler.step()
+    assert bool(compiled) is starts
+
+
 def test_auto_says_that_it_has_no_compiler_once_that_costs_time(monkeypatch):
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(compiler, "_cache", OrderedDict())

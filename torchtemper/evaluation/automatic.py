@@ -31,10 +31,10 @@ class Automatic:
         return (for_long or work * n >= _WORTH_COMPILING) and self.target.compilable
 
     def affords_slow_start(self, spent: int) -> bool:
-        """Whether a run that has made so many evaluations may start a back end that is slow to.
+        """Whether a run of so many evaluations, made or planned, may start a slow back end.
 
-        No run knows how long it will last. One that waits until its past work dwarfs the start
-        loses little even if it ends at once, and a long one soon makes up for the wait.
+        A budget says little of how long a run will last. One that waits until its work dwarfs the
+        start loses little even if it ends at once, and a long one soon makes up for the wait.
         """
         return spent * self.work >= _SLOW_START * parallel_width(self.target.device)
 

@@ -61,6 +61,7 @@ class Executor:
         compile_functions: The setting for `function` and `row_sum`.
         cuda_graphs: The whole steps that `compile=True` has captured, where the device can.
         every_batch: Batches too small to be compiled still go to code that takes any size.
+        levels_left: So many more are planned, each of which repeats the work of this one.
         spot_checks: Some of the evaluations so far, unless the path changes as it runs.
     """
 
@@ -78,6 +79,7 @@ class Executor:
         self.evaluator, self.compiler, self.ranks = evaluator, compiler or Compiler(), Ranks()
         self.backends = [kind(evaluator, target, self.compiler, stateless) for kind in BACKENDS]
         self.compile_functions, self.every_batch = compile, False
+        self.levels_left = 0
         self.spot_checks = SpotChecks(target.dim) if stateless else None
         self.graphs: dict[Any, Graph] = {}
         self._compile = rule_for(compile, target, evaluator.work, long_run)
@@ -140,6 +142,7 @@ class Executor:
 
         Every rank passes the same batch and computes its own rows.
         """
+        spent += self.levels_left * len(z)
         if not self.ranks.share(len(z)):
             return self._evaluate_here(z, beta, gradient, multipliers, self.compiles(len(z)), spent)
         rows = self.ranks.rows(len(z))
@@ -181,7 +184,9 @@ class Executor:
         if n <= size:
             return self._iterate(path, piece, arguments, times)
         part, before = with_compiling(path, self.compiles(n)), path.stats.evaluations
-        padded = self.compiles(n) and not self._too_early(before)  # to the one shape of a graph
+        part.executor.levels_left = self.levels_left * n // size  # as each chunk sees only itself
+        foreseen = before + self.levels_left * n * times
+        padded = self.compiles(n) and not self._too_early(foreseen)  # to the one shape of a graph
         own_tuning = all(tensor.shape[:1] == (n,) for tensor in leaves(arguments[-1]))
         split, shared = (arguments, ()) if own_tuning else (arguments[:-1], arguments[-1:])
 
@@ -332,7 +337,7 @@ class Executor:
     ) -> tuple[Any] | None:
         """What the piece returns, in a tuple, from the first back end that can compile it."""
         n = 0 if form == "population" else len(arguments[0])
-        rule, spent = self._compile, path.stats.evaluations
+        rule, spent = self._compile, path.stats.evaluations + self.levels_left * n * times
         large = self.compiles(n) and (self._auto is None or self._auto.has_lasted(spent))
         often = often and isinstance(rule, Automatic) and rule.target.compilable
         if not (self._stateless and (large or (often and self.compiler.failure is None))):

@@ -159,6 +159,7 @@ class SMC(CheckedSampler[SMCState]):
         else:
             beta = state.plan.betas[state.level + 1]
         moves = self.moves or table.moves_at(beta)
+        context.path.executor.levels_left = sum(later > beta for later in state.plan.betas)
         level = anneal(context, population, beta, table.at(beta), moves, self._threshold, evidence)
         row = {"beta": beta, **level.row(), "moves": moves, "resampled": level.resampled}
         row |= support_row(context.path, level.population, state.beta)

@@ -129,6 +129,7 @@ class AIS(CheckedSampler[_State]):
     def _advance(self, context: RunContext, state: _State) -> tuple[_State, Row]:
         previous, beta = state.plan.betas[state.level : state.level + 2]
         population, tuning = state.population, state.plan.table.at(beta)
+        context.path.executor.levels_left = len(state.plan.betas) - state.level - 2
         if context.ranks.size > 1:
             population, row = anneal_shard(context, population, previous, beta, tuning)
             if state.level + 2 == len(state.plan.betas):  # the gradients need not be gathered
