@@ -15,6 +15,7 @@ import torchtemper as tt
 from torchtemper.engine.context import RunContext
 from torchtemper.kernels.defaults import bind_kernel
 from torchtemper.paths import schedules
+from torchtemper.search.differences import DifferencedPath
 from torchtemper.search.lbfgs import batched_lbfgs
 from torchtemper.utils.randomness import seeded
 
@@ -94,7 +95,7 @@ def _sample_is_lean(device):
     target = syncs.regression(device, False, 5, 100)
     launches, waits = syncs.count(lambda: tt.sample(target, seed=0, compile=False, progress=False))
     slack = 1.15  # other rounding can add a level, or ten steps of L-BFGS
-    assert launches < slack * 20_500 and waits < slack * 400
+    assert launches < slack * 17_000 and waits < slack * 400
 
 
 def test_sample_on_a_small_regression_has_few_launches_and_waits(off_the_cpu):
@@ -114,6 +115,22 @@ def _climbs_stop_at_walls(device):
 
 def test_a_climb_that_leaves_the_support_is_made_again_with_validation(off_the_cpu):
     off_the_cpu(_climbs_stop_at_walls)
+
+
+def _climbs_by_differences(device):
+    """Autograd sees the prior alone, and would lead to its top at 0."""
+    one = torch.ones(2, device=device)
+    target = tt.Posterior(D.Normal(0 * one, one), lambda x: -2 * (x.detach() - 1).square().sum(1))
+    path = DifferencedPath(tt.GeometricPath().bind(target), 0.01 * one)
+    context = RunContext(path, tt.HMC(), torch.Generator(device))
+    with torch.no_grad():
+        ends = batched_lbfgs(context, target.space.examples[:8], one, 40)
+    assert ((ends.z - 0.8).abs() < 0.02).all()
+
+
+def test_a_climb_takes_its_gradients_from_differences_on_any_device(off_the_cpu):
+    _climbs_by_differences(torch.device("cpu"))
+    off_the_cpu(_climbs_by_differences)
 
 
 def _steps_from_grids(device):

@@ -112,14 +112,30 @@ def test_a_prior_that_is_not_normalised_is_caught():
     assert any("integrates to about 6." in warning for warning in result.warnings)
 
 
-def test_every_start_climbs_a_curved_valley():
+@pytest.mark.parametrize("random", [False, True])
+def test_every_start_climbs_a_curved_valley(random):
     def log_prob(x):
         return -100 * (x[:, 1] - x[:, 0] ** 2) ** 2 - (1 - x[:, 0]) ** 2
 
     path = tt.GeometricPath().bind(tt.Density(log_prob, Normal(torch.zeros(2), 2.0)).double())
     starts = 2 * torch.randn(32, 2, dtype=torch.float64)
-    ends = batched_lbfgs(RunContext(path, tt.HMC(), torch.Generator()), starts, torch.ones(2), 400)
-    torch.testing.assert_close(ends.z, torch.ones_like(starts), rtol=0, atol=0.02)
+    context = RunContext(path, tt.HMC(), torch.Generator())
+    ends = batched_lbfgs(context, starts, torch.ones(2), 400, random=random)
+    if random:  # they stop within 0.001 nats of the highest
+        assert (ends.log_density > -0.002).all()
+    else:
+        torch.testing.assert_close(ends.z, torch.ones_like(starts), rtol=0, atol=0.02)
+
+
+def test_random_starts_stop_once_they_agree():
+    target = tt.Posterior(Normal(torch.zeros(3), 1.0), lambda x: -2 * (x - 1).square().sum(1))
+    starts, spent = torch.randn(32, 3), []
+    for random in (False, True):
+        context = RunContext(tt.GeometricPath().bind(target), tt.HMC(), torch.Generator())
+        ends = batched_lbfgs(context, starts, torch.ones(3), 400, random=random)
+        torch.testing.assert_close(ends.z, torch.full_like(starts, 0.8), rtol=0, atol=0.02)
+        spent.append(context.path.stats.evaluations)
+    assert spent[1] < 0.6 * spent[0]
 
 
 def network(activation, prior=None, hidden=(3,)):

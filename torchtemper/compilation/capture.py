@@ -4,7 +4,6 @@ A replay runs no Python, and reads and writes the addresses that it was recorded
 copies its inputs to those, draws its random numbers there, and copies the outputs away.
 """
 
-import gc
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from torchtemper.compilation.tracing import RandomFunction
 from torchtemper.utils import torch_internals as internals
 from torchtemper.utils.global_state_lock import restoring
 from torchtemper.utils.randomness import seeded
+from torchtemper.utils.scopes import without_collecting
 
 _aten = torch.ops.aten
 _DRAWS = {_aten.rand: Tensor.uniform_, _aten.randn: Tensor.normal_}
@@ -66,7 +66,8 @@ class Recorder:
             with self._on_own_stream():
                 with self._refusing_waits():  # this also gives the stream its cuBLAS workspace
                     run()
-                with _without_collection(), self._cuda.graph(graph, pool, self._stream, _MODE):
+                # Freeing an older graph would end the capture.
+                with without_collecting(), self._cuda.graph(graph, pool, self._stream, _MODE):
                     outputs = run()
             self._first = self._first or graph
             replay = Replay(fn, graph, buffers, trial.noise, outputs)
@@ -181,11 +182,3 @@ def _copy(into: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         internals.foreach_copy_(
             *([t for t in each if t.dtype == dtype] for each in (into, sources))
         )
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Freeing an older graph would end the capture."""
-    with restoring(gc.isenabled, lambda enabled: gc.enable() if enabled else None):
-        gc.disable()
-        yield

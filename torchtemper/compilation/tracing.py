@@ -91,14 +91,26 @@ def is_tracing_batch() -> bool:
 def patched(tensor: Tensor, value: float, fresh: bool = False) -> Tensor:
     """`value` in place of NaN and ±inf, where the gradient at those does not matter.
 
-    In eager mode the gradient passes straight through, since masking it takes five operations.
+    The gradient passes straight through, since masking it takes five operations.
     A `fresh` tensor, which nothing else holds, is not copied.
     """
-    if is_tracing() or not tensor.requires_grad:
+    if not tensor.requires_grad:
         return tensor.nan_to_num(value, value, value)
+    if is_tracing():  # a graph takes no writes
+        return _Patched.apply(tensor, value)
     own = tensor if fresh else tensor.clone()
     own.detach().nan_to_num_(value, value, value)
     return own
+
+
+class _Patched(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, value: float) -> Tensor:
+        return tensor.nan_to_num(value, value, value)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return gradient, None
 
 
 def stored(tensor: Tensor) -> Tensor:

@@ -24,7 +24,14 @@ class DifferencedPath(GeometricPath):
             return particles
         shifted = z[:, None] + torch.cat([self.steps.diag(), -self.steps.diag()])
         shifted = wrapped(shifted, self.target.space.angles)
-        values = self.plain.evaluate(shifted.flatten(0, 1), beta).log_density
+        betas = particles.beta[:, None].expand(shifted.shape[:2]).flatten()
+        values = self.plain.evaluate(shifted.flatten(0, 1), betas).log_density
         ahead, behind = values.reshape(len(z), 2, -1).unbind(1)
         slopes = ((ahead - behind) / (2 * self.steps)).nan_to_num(0.0, 0.0, 0.0)
-        return replace(particles, gradient=slopes)
+        return replace(particles, gradient=slopes.to(z))
+
+    def evaluate_at_fixed_beta(self, z: Tensor, beta: Tensor) -> Particles:
+        return self.evaluate(z, beta, gradient=True)
+
+    def evaluate_on_trajectory(self, z: Tensor, beta: Tensor, multipliers: Tensor) -> Particles:
+        return self.evaluate(z, beta, gradient=True)

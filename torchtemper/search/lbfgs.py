@@ -17,6 +17,7 @@ from torchtemper.utils.trees import select
 _MEMORY = 20  # pairs of steps and gradient changes; the top of the usual range, as they are cheap
 _PATIENCE = 10  # evaluations between tests of convergence, enough for a line search to recover
 _CONVERGED = 1e-2  # nats gained over _PATIENCE evaluations, far inside a mode's bulk
+_AGREED = 1e-3  # nats between the highest and the lowest of random starts that have all arrived
 _FIRST_STEP = 0.1  # of the region's width, so that a start stays in its own basin
 _ARMIJO = 1e-4  # the usual share of the predicted gain that a step must reach
 _LEAST_CURVATURE = 1e-8  # a cosine; a pair below it would make the inverse Hessian singular
@@ -24,7 +25,13 @@ _EXPAND, _BACKTRACK = 3, 4  # factors of the line search, unequal so that it can
 
 
 def batched_lbfgs(
-    context: RunContext, z: Tensor, scale: Tensor, most_steps: int, reach: Tensor | None = None
+    context: RunContext,
+    z: Tensor,
+    scale: Tensor,
+    most_steps: int,
+    reach: Tensor | None = None,
+    *,
+    random: bool = False,
 ) -> Particles:
     """Local maxima of the target by L-BFGS.
 
@@ -34,9 +41,10 @@ def batched_lbfgs(
     Args:
         scale: `[dim]` rough widths, which precondition the steps.
         reach: `[dim]` widths of the region to search, by default `scale`; no step is longer.
+        random: The starts are many and independent, so they reach one height only at a maximum.
     """
     target, stats = context.path.target, context.path.stats
-    climb, spent = partial(_climb, context, z, scale, most_steps, reach), stats.evaluations
+    climb, spent = partial(_climb, context, z, scale, most_steps, reach, random), stats.evaluations
     # A batch keeps no record of failures, and counts faults for each problem.
     if not (z.is_cpu or target.failures.first or isinstance(target, PosteriorBatch)):
         if (optima := climb(hasty=True)) is not None and not target.failures.first:
@@ -47,12 +55,18 @@ def batched_lbfgs(
     return optima
 
 
+def has_arrived(heights: Tensor) -> Tensor:
+    """Which starts are as high as the highest."""
+    return heights > heights.max() - _AGREED
+
+
 def _climb(
     context: RunContext,
     z: Tensor,
     scale: Tensor,
     most_steps: int,
     reach: Tensor | None,
+    random: bool,
     hasty: bool,
 ) -> Particles | None:
     """A `hasty` climb validates only its ends, and gives None if it meets NaN or zero density."""
@@ -73,6 +87,7 @@ def _climb(
     memory, gamma = _Memory(gradient), _FIRST_STEP / gradient.norm(dim=1).clamp(min=1e-30)
     length = ones = torch.ones_like(gamma)
     earlier = lowest = height
+    period = _PATIENCE // 2 if random else _PATIENCE
     for count in range(1, most_steps + 1):
         direction = memory.direction(gradient, gamma)
         longest = (direction if limit is None else direction / limit).abs().amax(1)
@@ -92,14 +107,19 @@ def _climb(
         z, height = select(better.to(z.device), ahead, z), new_height.where(better, height)
         gradient = select(better, new_gradient, gradient)
 
+        if count % period and count < most_steps:
+            continue
+        flags = [height - earlier > _CONVERGED, lowest == -math.inf, ~has_arrived(height)]
+        rising, blocked, apart = torch.stack(flags).any(1).tolist()
+        if hasty and blocked:
+            return None
+        if random and not apart:
+            break
         if count % _PATIENCE == 0 or count == most_steps:
-            flags = torch.stack([height - earlier > _CONVERGED, lowest == -math.inf])
-            (rising, blocked), earlier = flags.any(1).tolist(), height
-            if hasty and blocked:
-                return None
             context.report("climb", count / most_steps)
             if not rising:
                 break
+            earlier = height
     return path.evaluate(z, 1.0, gradient=True)
 
 

@@ -83,7 +83,7 @@ def search_modes(
     def optimize() -> Particles:
         if pilot and preconditioned:
             return _best_go_on(optimizing, starts, pilot.population.particles, width, steps)
-        return batched_lbfgs(optimizing, starts, width, steps)
+        return batched_lbfgs(optimizing, starts, width, steps, random=True)
 
     optima = optimizing.once("peaks", optimize, [count, steps])
     symmetry = find_symmetry(target, optima.z[optima.log_density.argmax()], context.generator)
@@ -121,7 +121,7 @@ def _best_go_on(
     """With the cloud's widths. Some prior draws lie too far out to converge, so the best go on."""
     assert cloud.gradient is not None
     scale = to_like(diagonal_scale(cloud.z, cloud.gradient), width)
-    ends = batched_lbfgs(context, starts, scale, min(steps, _FIRST_STEPS), width)
+    ends = batched_lbfgs(context, starts, scale, min(steps, _FIRST_STEPS), width, random=True)
 
     def is_rising(points: Particles) -> Tensor:
         assert points.gradient is not None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtemper.engine.context import RunContext
 from torchtemper.paths.particles import Particles
-from torchtemper.search.lbfgs import batched_lbfgs
+from torchtemper.search.lbfgs import batched_lbfgs, has_arrived
 from torchtemper.search.modes import Mode
 from torchtemper.utils.precision import to_float64, to_like
 
@@ -38,8 +38,10 @@ def screen(
         context, points[torch.cat([rows.to(z.device) for rows in chosen]).unique()], peaks, width
     )
     for count, steps in _HEATS:
-        starts = points.z[_highest(_novelty(points, modes), count).to(z.device)]
-        points = batched_lbfgs(context, starts, width, steps)
+        starts = points[_highest(_novelty(points, modes), count).to(z.device)]
+        if has_arrived(torch.cat([starts.log_density, peaks.log_density])).all():
+            return starts
+        points = batched_lbfgs(context, starts.z, width, steps, random=True)
         bulk = peaks.log_density.min() + (z.shape[1] + 1) / 2 * math.log1p(z.shape[1])
         if brief and not (_novelty(points, modes) > float(bulk)).any():
             return points[:0]
