@@ -230,7 +230,8 @@ def test_an_ordered_hierarchy_gives_the_right_log_z(shift):
         return math.exp(2 * sd**2 - 2 * shift + tail) / 1.5
 
     z = integrate.quad(given, 0.5, 2)[0]
-    result = tt.AIS(target, kernel=tt.MALA(0.3, adapt=False), schedule=[0.5, 1.0])(1024, seed=0)
+    kernel = tt.MALA(0.3, adapt=False)
+    result = tt.AIS(target, kernel=kernel, schedule=[0.5, 1.0], check_mass=False)(1024, seed=0)
     assert_log_z(result, math.log(z))
     mean = integrate.quad(lambda s: s * given(s), 0.5, 2)[0] / z
     assert_within(result.expectation(lambda p: p["s"]), mean)

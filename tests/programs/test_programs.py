@@ -65,7 +65,10 @@ def test_kernels(capsys):
 def test_known_answers(capsys):
     main = program("scripts/known_answers.py")["main"]
     main(["--problems", "two_modes"])
-    assert "| two_modes | -7.203 | sample | -7.2" in capsys.readouterr().out
+    row = capsys.readouterr().out.partition("| two_modes | -7.203 | sample | ")[2]
+    estimate = [float(number) for number in row.partition(" |")[0].split(" ± ")]
+    assert estimate[1] < 0.01
+    assert_within(estimate, -7.2033, slack=0.0005)
     with pytest.raises(SystemExit):
         main(["--problems", "sonar"])
     assert "--data is needed for sonar" in capsys.readouterr().err
