@@ -84,7 +84,12 @@ def _a_leapfrog_step_is_lean(device):
         with syncs.counting_launches(seen := Counter()):
             move()
         counts.append(seen.total())
-    assert 0 < counts[1] - counts[0] <= 50
+    logits = torch.zeros(32, 200, device=device, requires_grad=True)
+    loss = torch.nn.functional.binary_cross_entropy_with_logits(logits, y.expand(32, 200))
+    with syncs.counting_launches(seen := Counter()):
+        torch.autograd.grad(loss, logits)
+    # PyTorch's own gradient of that takes 5 launches up to 2.13, and 10 in 2.16.
+    assert 0 < counts[1] - counts[0] <= 45 + seen.total()
 
 
 def test_a_leapfrog_step_on_a_logistic_regression_has_at_most_50_launches(off_the_cpu):

@@ -158,8 +158,12 @@ class Langevin(Optimizer):
                 checks.TemperWarning,
                 stacklevel=2,
             )
-        super().load_state_dict(state_dict)
-        # PyTorch has rounded the state to its weight's dtype, and may share it with the source.
+        # PyTorch would round a tensor to its weight's dtype, and might share it with the source.
+        others = {
+            key: {name: value for name, value in state.items() if not isinstance(value, Tensor)}
+            for key, state in state_dict["state"].items()
+        }
+        super().load_state_dict({**state_dict, "state": others})
         for saved, group in zip(groups, self.param_groups, strict=True):
             for key, weight in zip(saved["params"], group["params"], strict=True):
                 for name, value in state_dict["state"].get(key, {}).items():

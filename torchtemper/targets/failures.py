@@ -9,6 +9,7 @@ import contextlib
 import functools
 import inspect
 import math
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from torchtemper.utils.torch_internals import is_all_true, validates_by_default
 from torchtemper.utils.trees import Points, leaves, map_leaves
 
 _NOTE = "It was raised at the point "
+_CHECKERS = "_validate_sample", "__init__"  # of a distribution's values, and of its parameters
 _SHOWN = 8  # elements of each tensor of a point
 
 
@@ -65,8 +67,8 @@ class Checks(TorchFunctionMode):
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         if func is is_all_true:
-            frame: Any = inspect.currentframe()
-            of_data = frame.f_back.f_code.co_name == "_validate_sample"
+            callers = (f.f_code.co_name for f, _ in traceback.walk_stack(inspect.currentframe()))
+            of_data = next(filter(_CHECKERS.__contains__, callers), None) == _CHECKERS[0]
             self.made.append(Check(args[0], -math.inf if of_data else math.nan, True))
             return True
         try:

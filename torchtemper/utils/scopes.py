@@ -75,8 +75,8 @@ def applying_functions_by(choose: Callable[[type[Function]], type[Function]]) ->
         Function.apply = method  # type: ignore[method-assign]
 
     with restoring(lambda: vars(Function)["apply"], write):
-        apply = vars(Function)["apply"].__func__
-        write(classmethod(lambda cls, *args, **kwargs: apply(choose(cls), *args, **kwargs)))
+        bind = vars(Function)["apply"].__get__
+        write(classmethod(lambda cls, *args, **kwargs: bind(None, choose(cls))(*args, **kwargs)))
         yield
 
 
