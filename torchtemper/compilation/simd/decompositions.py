@@ -91,6 +91,12 @@ def _log_sigmoid(x: Tensor) -> Tensor:
     return x.clamp(max=0) - (-x.abs()).exp().log1p()
 
 
+def _sigmoid(x: Tensor, negated: bool = False) -> Tensor:
+    """By the exponential in `_log_sigmoid`, so that a value and its gradient share it."""
+    small = (-x.abs()).exp()
+    return torch.where(x < 0 if negated else x > 0, 1.0, small) / (1 + small)
+
+
 def _cross_entropy(
     x: Tensor, y: Tensor, weight: Any = None, pos_weight: Any = None, reduction: int = 1
 ) -> Any:
@@ -173,12 +179,13 @@ _OWN: dict[Any, Callable[..., Any]] = {
     _aten.all.default: lambda x: x.logical_not().any().logical_not(),
     _aten.all.dim: lambda x, *how: x.logical_not().any(*how).logical_not(),
     _aten.threshold_backward.default: lambda g, x, threshold: torch.where(x <= threshold, 0.0, g),
+    _aten.sigmoid.default: _sigmoid,
     _aten.sigmoid_backward.default: lambda g, y: g * (1 - y) * y,
     _aten.tanh_backward.default: lambda g, y: g * (1 - y * y),
     _aten.softplus.default: _softplus,
     _aten.softplus_backward.default: _softplus_backward,
     _aten.log_sigmoid_forward.default: lambda x: (_log_sigmoid(x), _like(x, 0)),
-    _aten.log_sigmoid_backward.default: lambda g, x, _: g * (-x).sigmoid(),
+    _aten.log_sigmoid_backward.default: lambda g, x, _: g * _sigmoid(x, negated=True),
     _aten.binary_cross_entropy_with_logits.default: _cross_entropy,
     _aten.mse_loss.default: lambda x, y, how=1: NotImplemented if how else (x - y) * (x - y),
     _aten.mse_loss_backward.default: lambda g, x, y, how: (

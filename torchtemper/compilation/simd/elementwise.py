@@ -43,7 +43,6 @@ FORMS = {
     "rsqrt": Form("1.f / vsqrt({})", 12),
     "exp": Form("vexp({})", 16),
     "expm1": Form("vexpm1({})", 24),
-    "sigmoid": Form("1.f / (1.f + vexp(-{}))", 20),
     "tanh": Form("vtanh({})", 32),
     "log": Form("vlog({})", 20),
     "log1p": Form("vlog1p({})", 28),

@@ -23,6 +23,7 @@ _OUT_OF_PLACE = {
     _aten.sub_.Tensor: _aten.sub.Tensor,
     _aten.mul_.Tensor: _aten.mul.Tensor,
     _aten.div_.Tensor: _aten.div.Tensor,
+    _aten.addcmul_.default: _aten.addcmul.default,
 }
 
 

@@ -25,7 +25,7 @@ from torchtemper.compilation.tracing import loop_edge_operation
 
 _WORTH_LEAVING = 2000  # cycles
 _CACHED = 512  # elements of a tensor that will still be in the first cache when it is read
-_WORTH_STORING = {True: 10, False: 24}  # cycles an element, for those and for larger ones
+_WORTH_STORING = {True: 10, False: 16}  # cycles an element, for those and for larger ones
 _LONGEST_FORMULA = {True: 24, False: 96}  # operations, likewise; a loop would chain thousands
 _READERS = {"amax", "amin", "mm", "bmm"}
 _SUMS = {"sum", "mean", "mm", "bmm"}
@@ -55,7 +55,8 @@ def lower(
             return made
         if len(made.steps) > _LONGEST_FORMULA[made.size <= _CACHED]:
             return program.stored(made)
-        if len(node.users) == 1:
+        # In one loop, a logarithm would wait for each exponential. Two loops keep a core busy.
+        if len(node.users) == 1 and not _is_log_of_exp(node, made):
             return made
         if made.cost >= _WORTH_STORING[made.size <= _CACHED] or _needs_memory(node):
             return program.stored(made)
@@ -85,6 +86,10 @@ def is_known(operation: Any) -> bool:
     return name == "split_with_sizes" or any(
         name in t for t in (VIEWS, OTHERS, WITH_OPTIONS, FORMS)
     )
+
+
+def _is_log_of_exp(node: Node, made: Value) -> bool:
+    return made.cost >= FORMS["exp"].cost and _name(next(iter(node.users))) in ("log", "log1p")
 
 
 def _needs_memory(node: Node) -> bool:

@@ -106,24 +106,28 @@ APART vec vpow(vec x, vec y) {
   return x;
 }
 
-// The terms of Taylor's series for exp(r) from the Kth on, divided by r to the K.
+// Every second term of Taylor's series for exp(r) from the Kth on, over r to the K, in q = r².
+// The odd and the even terms are summed side by side, which halves the wait for a result.
 template <int K, int64_t FACTORIAL>
-INLINE vec exp_tail(vec r) {
+INLINE vec exp_terms(vec q) {
   constexpr real first = 1.0 / FACTORIAL;
-  if constexpr (K == EXP_TERMS) return splat(first);
-  else return first + r * exp_tail<K + 1, FACTORIAL * (K + 1)>(r);
+  if constexpr (K + 2 > EXP_TERMS) return splat(first);
+  else return first + q * exp_terms<K + 2, FACTORIAL * (K + 1) * (K + 2)>(q);
 }
 
-// Those of 2 artanh(s) / s likewise, in q = s².
+// Those of 2 artanh(s) / s likewise, in q = s⁴.
 template <int K>
-INLINE vec artanh_tail(vec q) {
+INLINE vec artanh_terms(vec q) {
   constexpr real first = 2.0 / (2 * K + 1);
-  if constexpr (K == LOG_TERMS - 1) return splat(first);
-  else return first + q * artanh_tail<K + 1>(q);
+  if constexpr (K + 2 >= LOG_TERMS) return splat(first);
+  else return first + q * artanh_terms<K + 2>(q);
 }
 
 // exp(r) - 1, right to rounding for |r| up to log(2) / 2.
-INLINE vec expm1_near_zero(vec r) { return r + r * r * exp_tail<2, 2>(r); }
+INLINE vec expm1_near_zero(vec r) {
+  vec q = r * r;
+  return r + q * (exp_terms<2, 2>(q) + r * exp_terms<3, 6>(q));
+}
 
 INLINE vec vexp(vec x) {
   x = at_most(at_least(x, splat(EXP_LOW)), splat(EXP_HIGH));
@@ -144,20 +148,28 @@ INLINE vec vtanh(vec x) {
   return (vec)((mask)vabs(e / (2.f + e)) | ((mask)x & ~ALL_BUT_SIGN));
 }
 
-INLINE vec vlog(vec x) {
-  mask tiny = x < LEAST_NORMAL, bits = (mask)vabs(tiny ? x * LIFT : x);
-  mask power = (bits - (mask)splat(0.7071067811865476)) >> FRACTION;
-  // What is left lies between √½ and √2, where log m = 2 artanh((m - 1) / (m + 1)) converges fast.
-  vec m = (vec)(bits - (power << FRACTION)), s = (m - 1.f) / (m + 1.f);
-  vec rest = s * artanh_tail<0>(s * s);
-  vec whole = (vec)((tiny ? power - (FRACTION + 1) : power) + (mask)splat(SHIFT)) - SHIFT;
+// The power of 2 that leaves of a positive normal number a factor between √½ and √2.
+INLINE mask power_in(mask bits) { return (bits - (mask)splat(0.7071067811865476)) >> FRACTION; }
+
+// log x, for x = 2^power (1 + f). There log(1 + f) = 2 artanh(f / (2 + f)) converges fast.
+INLINE vec log_of_parts(vec x, mask power, vec f) {
+  vec s = f / (2.f + f), q = s * s;
+  vec rest = s * (2.f + q * (artanh_terms<1>(q * q) + q * artanh_terms<2>(q * q)));
+  vec whole = (vec)(power + (mask)splat(SHIFT)) - SHIFT;
   vec regular = x < INFINITY ? whole * LOG2_HIGH + (whole * LOG2_LOW + rest) : x;
   return x > 0.f ? regular : x == 0.f ? splat(-INFINITY) : splat(NAN);
 }
 
+INLINE vec vlog(vec x) {
+  mask tiny = x < LEAST_NORMAL, bits = (mask)vabs(tiny ? x * LIFT : x), power = power_in(bits);
+  vec f = (vec)(bits - (power << FRACTION)) - 1.f;
+  return log_of_parts(x, tiny ? power - (FRACTION + 1) : power, f);
+}
+
 INLINE vec vlog1p(vec x) {
-  vec sum = 1.f + x, lost = (x - (sum - 1.f)) / sum;
-  return vlog(sum) + (lost == lost ? lost : vec{});
+  vec sum = 1.f + x;
+  mask bits = (mask)vabs(sum), power = power_in(bits);
+  return log_of_parts(sum, power, power == 0 ? x : (vec)(bits - (power << FRACTION)) - 1.f);
 }
 
 // Stirling's series are right to rounding from GAMMA_SHIFT on, so smaller numbers are raised by it.
