@@ -173,6 +173,10 @@ def test_values_and_gradients_agree_with_pytorch(family):
 
     x = torch.randn(37, 12)
     forms, exact = forms_of_rows(x)[family], forms_of_rows(x.double())[family]
+    if torch.__version__ < "2.9" and "factored" in forms:  # it would lose the check of a factor
+        with pytest.raises(NotImplementedError, match="has factored"):
+            by_simd(lambda x: [forms["factored"](x)], x)
+        del forms["factored"], exact["factored"]
     got = by_simd(lambda x: list(values(forms, x)), x)
     assert_each_close(forms, got, values(exact, x.double()), rtol=1e-4, atol=1e-4)
 
