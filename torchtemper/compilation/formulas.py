@@ -40,7 +40,7 @@ def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Any:
     if not _is_plain(x, beta, threshold):
         return NotImplemented
     # For e in [0, 1], log(1 + e) = 2 artanh(s) with s = e / (2 + e) at most 1/3: a short series.
-    e = _decay(x)
+    e = decay(x)
     s = e / (2 + e)
     return x.relu() + s * _polynomial([2 / power for power in range(1, 14, 2)], s * s)
 
@@ -48,7 +48,7 @@ def _softplus(x: Tensor, beta: float = 1, threshold: float = 20) -> Any:
 def _softplus_backward(gradient: Tensor, x: Tensor, beta: float, threshold: float) -> Any:
     if not _is_plain(x, beta, threshold):
         return NotImplemented
-    e = _decay(x)
+    e = decay(x)
     return gradient * torch.where(x > 0, 1.0, e) / (1 + e)
 
 
@@ -79,7 +79,8 @@ def _polynomial(coefficients: Sequence[float], x: Tensor) -> Tensor:
     return total
 
 
-def _decay(x: Tensor) -> Tensor:
+def decay(x: Tensor) -> Tensor:
+    """exp(-|x|), in one form, so that a value and its gradient share it in a graph."""
     return (-x.abs()).exp()
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtemper.compilation.formulas import FORMULAS
+from torchtemper.compilation.formulas import FORMULAS, decay
 from torchtemper.compilation.simd.lowering import is_known
 from torchtemper.utils.torch_internals import aten_operation, decompositions
 
@@ -88,12 +88,11 @@ def _softplus_backward(gradient: Tensor, x: Tensor, beta: float, threshold: floa
 
 
 def _log_sigmoid(x: Tensor) -> Tensor:
-    return x.clamp(max=0) - (-x.abs()).exp().log1p()
+    return x.clamp(max=0) - decay(x).log1p()
 
 
 def _sigmoid(x: Tensor, negated: bool = False) -> Tensor:
-    """By the exponential in `_log_sigmoid`, so that a value and its gradient share it."""
-    small = (-x.abs()).exp()
+    small = decay(x)
     return torch.where(x < 0 if negated else x > 0, 1.0, small) / (1 + small)
 
 
